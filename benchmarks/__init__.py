@@ -1,0 +1,1 @@
+"""epijax beside its peers, at equal accuracy. Run `python -m benchmarks [NAME ...]`."""

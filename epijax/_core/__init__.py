@@ -1,0 +1,1 @@
+"""What every layer shares: models as pytrees, results, failure reporting and presentation."""

@@ -1,0 +1,198 @@
+"""`Model`: an immutable pytree of named parameters that knows which values are valid."""
+
+import dataclasses
+import inspect
+from collections.abc import Iterable, Iterator
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epijax._core.names import unknown_name
+from epijax._core.ranges import field_with_default, range_of
+from epijax._core.tables import format_value
+from epijax._core.tracing import is_traced
+
+
+class _ModelType(type(eqx.Module)):  # type: ignore[misc]
+    def __call__(cls, *args: Any, **parameters: Any) -> Any:
+        for name in parameters.keys() - _field_names(cls):
+            raise ValueError(f"{cls.__name__}: {unknown_name('parameter', name, _field_names(cls))}")
+        return super().__call__(*args, **parameters)
+
+
+class Model(eqx.Module, metaclass=_ModelType):
+    """Base of every model. Subclass it and annotate the parameters, as in a dataclass.
+
+    Numbers and lists of numbers are held as float arrays, so a new value never recompiles. Strings,
+    booleans and fields declared with `equinox.field(static=True)` are structure: changing one does.
+
+    >>> import epijax as ej
+    >>> class Disease(ej.Model):
+    ...     beta: float = 0.3
+    ...     gamma: float = 0.1
+    >>> Disease().replace(beta=1)
+    Disease(beta=1, gamma=0.1)
+    """
+
+    # Class attributes that describe the model and stay out of its parameters even when annotated.
+    _declarations: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        _declare_fields(cls)
+
+    def __check_init__(self) -> None:
+        for field in _numeric_fields(self):
+            value = _as_parameter(getattr(self, field.name), f"{type(self).__name__}: {field.name}")
+            object.__setattr__(self, field.name, value)
+        raise_if_invalid(self)
+
+    def requirements(self) -> Iterable[tuple[Any, str]]:
+        """Override to yield `(condition, message)` for each rule that ties parameters together."""
+        return ()
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with new values. A dotted name reaches inside: `replace(**{"lockdown.values": v})`."""
+        direct = {name: value for name, value in changes.items() if "." not in name}
+        nested: dict[str, dict[str, Any]] = {}
+        for name in changes.keys() - direct.keys():
+            outer, inner = name.split(".", 1)
+            nested.setdefault(outer, {})[inner] = changes[name]
+        for outer, inner_changes in nested.items():
+            part = direct[outer] if outer in direct else get_parameter(self, outer)
+            if not isinstance(part, Model):
+                name = f"{outer}.{next(iter(inner_changes))}"
+                raise ValueError(_unknown_parameter(self, name))
+            direct[outer] = part.replace(**inner_changes)
+        return dataclasses.replace(self, **direct)
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={format_value(getattr(self, name))}" for name in _field_names(type(self)))
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def parameters_of(model: Model) -> dict[str, Array]:
+    """Every numeric parameter by its dotted name, in the order of declaration."""
+    found = {}
+    for field in _numeric_fields(model):
+        value = getattr(model, field.name)
+        if isinstance(value, Model):
+            found |= {f"{field.name}.{name}": inner for name, inner in parameters_of(value).items()}
+        elif eqx.is_array_like(value):
+            found[field.name] = value
+    return found
+
+
+def get_parameter(model: Model, name: str) -> Any:
+    part: Any = model
+    for step in name.split("."):
+        if not isinstance(part, Model) or step not in _field_names(type(part)):
+            raise ValueError(_unknown_parameter(model, name))
+        part = getattr(part, step)
+    return part
+
+
+def is_valid(model: Model) -> Array:
+    """Whether every parameter is in range and every requirement holds. Works under transformations."""
+    valid = jnp.asarray(True)
+    for field, values in _ranged_values(model):
+        valid &= jnp.all(range_of(field).contains(values))
+    for part in _parts(model):
+        valid &= is_valid(part)
+    for holds, _ in model.requirements():
+        valid &= jnp.all(holds)
+    return valid
+
+
+def raise_if_invalid(model: Model) -> None:
+    """Name the first bad parameter. Traced values pass: `is_valid` catches those."""
+    label = type(model).__name__
+    for field, values in _ranged_values(model):
+        if not is_traced(values):
+            allowed, values = range_of(field), np.asarray(values)
+            for outside in values[~allowed.contains(values)]:
+                raise ValueError(f"{label}: {field.name} must be in {allowed}, not {outside:g}")
+    for part in _parts(model):
+        raise_if_invalid(part)
+    for holds, message in model.requirements():
+        if not is_traced(holds) and not np.all(holds):
+            raise ValueError(f"{label}: {message}")
+
+
+def _unknown_parameter(model: Model, name: str) -> str:
+    return f"{type(model).__name__}: {unknown_name('parameter', name, parameters_of(model))}"
+
+
+def _field_names(cls: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(cls) if field.init]
+
+
+def _numeric_fields(model: Model) -> list[dataclasses.Field[Any]]:
+    return [field for field in dataclasses.fields(model) if not field.metadata.get("static")]
+
+
+def _parts(model: Model) -> Iterator[Model]:
+    values = [getattr(model, field.name) for field in _numeric_fields(model)]
+    leaves = jax.tree.leaves(values, is_leaf=lambda node: isinstance(node, Model))
+    return (leaf for leaf in leaves if isinstance(leaf, Model))
+
+
+def _ranged_values(model: Model) -> Iterator[tuple[dataclasses.Field[Any], Any]]:
+    for field in _numeric_fields(model):
+        value = getattr(model, field.name)
+        if isinstance(value, Model):
+            value = getattr(value, "values", None)  # a schedule's levels obey the parameter's range
+        for leaf in jax.tree.leaves(value):
+            yield field, leaf
+
+
+def as_float_array(value: Any, label: str) -> Array:
+    """`value` as a strongly typed float array, so that 1, 1.0 and an array all share one compilation."""
+    try:
+        if is_traced(value):
+            return jnp.asarray(value, dtype=jnp.result_type(float))
+        if isinstance(value, jax.Array) and value.dtype == float and not value.weak_type:
+            return value
+        if np.asarray(value).dtype.kind in "USc":
+            raise TypeError("not a real number")
+        with jax.ensure_compile_time_eval():
+            return jnp.asarray(np.asarray(value, dtype=float))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{label} must be a number or a rectangular array, not {value!r}") from error
+
+
+def _as_parameter(value: Any, label: str) -> Any:
+    if value is None or isinstance(value, eqx.Module | jax.tree_util.Partial):
+        return value
+    if callable(value):
+        return jax.tree_util.Partial(value)
+    if isinstance(value, dict):
+        return {key: _as_parameter(item, f"{label}[{key!r}]") for key, item in value.items()}
+    if isinstance(value, list | tuple) and any(isinstance(item, eqx.Module) for item in value):
+        return tuple(_as_parameter(item, label) for item in value)
+    return as_float_array(value, label)
+
+
+def _declare_fields(cls: Any) -> None:
+    """Turn plain class attributes into the dataclass fields that their author meant."""
+    annotations = {
+        name: ClassVar if name in cls._declarations else kind
+        for name, kind in inspect.get_annotations(cls).items()
+    }
+    inherited = {field.name: field for field in dataclasses.fields(cls)}
+    # A bare `beta = 0.5` in a subclass is a new default.
+    annotations |= {name: inherited[name].type for name in inherited.keys() & vars(cls).keys()}
+    cls.__annotations__ = annotations
+    for name, kind in annotations.items():
+        default = vars(cls).get(name, dataclasses.MISSING)
+        if "ClassVar" in str(kind) or kind is dataclasses.KW_ONLY or isinstance(default, dataclasses.Field):
+            continue
+        metadata = dict(inherited[name].metadata) if name in inherited else {}
+        words = default if isinstance(default, tuple) and default else (default,)
+        is_structure = kind in (str, bool, "str", "bool") or all(isinstance(w, str | bool) for w in words)
+        static = metadata.pop("static", False) or is_structure
+        setattr(cls, name, field_with_default(default, static=static, metadata=metadata))

@@ -1,0 +1,17 @@
+"""One wording for every misspelt name."""
+
+import difflib
+from collections.abc import Iterable
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> str:
+    known = list(known)
+    close = difflib.get_close_matches(str(name), known, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    return f"unknown {kind} {name!r}.{hint} Choose from: {', '.join(known) or '(there are none)'}"
+
+
+class UnknownName(ValueError, KeyError):
+    """A failed look-up, which callers may catch as a bad argument or as a missing key."""
+
+    __str__ = ValueError.__str__

@@ -1,0 +1,97 @@
+"""The contract of every solve: compiled once, raising when called directly, NaN when transformed."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epijax._core.model import Model, is_valid, raise_if_invalid
+from epijax._core.result import Result
+from epijax._core.status import SolveError, Status
+from epijax._core.tracing import is_traced
+
+Arguments = ParamSpec("Arguments")
+Outcome = TypeVar("Outcome")
+
+
+def solver(solve: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
+    """Give a function of models the contract.
+
+    `solve` returns a `Result` whose `_code` says how it ended, or plain arrays if it cannot fail on a
+    valid model. Arrays and floats among its arguments are traced; ints, strings and functions are static.
+    """
+    label = solve.__name__.lstrip("_")
+
+    def guarded(structure: Any, constants: tuple[Any, ...], arrays: list[Any]) -> Any:
+        leaves = [fixed if array is None else array for fixed, array in zip(constants, arrays, strict=True)]
+        args, kwargs = jax.tree.unflatten(structure, leaves)
+        valid = jnp.all(jnp.array([is_valid(model) for model in _models_in(args, kwargs)], dtype=bool))
+        outcome = solve(*args, **kwargs)
+        inner = outcome._code if isinstance(outcome, Result) else 0
+        code = jnp.where(valid, inner, Status.INVALID_PARAMETERS).astype(jnp.int32)
+        return with_status(outcome, code, arrays), code
+
+    guarded.__name__ = label
+    compiled = jax.jit(guarded, static_argnums=(0, 1))
+
+    @functools.wraps(solve)
+    def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Outcome:
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        arrays = [
+            leaf if isinstance(leaf, jax.Array | np.ndarray | np.floating | float) else None
+            for leaf in leaves
+        ]
+        constants = tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True))
+        outcome, code = compiled(structure, constants, arrays)
+        if not is_traced(arrays, code) and (status := Status(int(code))) != Status.OK:
+            for model in _models_in(args, kwargs):
+                raise_if_invalid(model)
+            raise SolveError(f"{label} failed: {status}", status)
+        return outcome
+
+    return checked
+
+
+def with_status(outcome: Any, code: Array, inputs: Any) -> Any:
+    """`outcome`, with NaN for its values and for their derivatives in all `inputs` unless `code` is OK."""
+    taint = _taint(code == 0, [leaf for leaf in jax.tree.leaves(inputs) if _is_float(leaf)])
+
+    def spoil(node: Any) -> Any:
+        if not isinstance(node, Result):
+            return node + taint if _is_float(node) else node
+        fields = [f for f in dataclasses.fields(node) if not {"kept", "static"} & f.metadata.keys()]
+        spoiled = {field.name: spoil_all(getattr(node, field.name)) for field in fields}
+        return dataclasses.replace(node, **spoiled | {"_code": jnp.where(code == 0, node._code, code)})
+
+    def spoil_all(tree: Any) -> Any:
+        return jax.tree.map(spoil, tree, is_leaf=lambda node: isinstance(node, Result))
+
+    return spoil_all(outcome)
+
+
+def _is_float(leaf: Any) -> bool:
+    return eqx.is_inexact_array(leaf) or isinstance(leaf, float)
+
+
+@jax.custom_jvp
+def _taint(ok: Array, inputs: list[Array]) -> Array:
+    """Zero if `ok`, else NaN, and likewise its derivatives of every order in every input."""
+    return jnp.where(ok, 0.0, jnp.nan)
+
+
+@functools.partial(_taint.defjvp, symbolic_zeros=True)
+def _taint_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    taint = _taint(*primals)
+    moving = [t for t in tangents[1] if not isinstance(t, jax.custom_derivatives.SymbolicZero)]
+    return taint, taint * functools.reduce(jnp.add, map(jnp.sum, moving)) if moving else jnp.zeros_like(taint)
+
+
+def _models_in(*trees: Any) -> list[Model]:
+    nodes = jax.tree.leaves(trees, is_leaf=lambda node: isinstance(node, Model))
+    return [node for node in nodes if isinstance(node, Model)]

@@ -1,0 +1,63 @@
+"""How a solve ended, and what to try if it failed."""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `str(status)` gives the cause and what to try."""
+
+    # Sweeps store these numbers: never renumber one.
+    OK = 0
+    INVALID_PARAMETERS = 1
+    INVALID_TIMES = 2
+    NEGATIVE_RATE = 3
+    NOT_FINITE = 4
+    NOT_CONVERGED = 5
+    TOO_MANY_STEPS = 6
+    INACCURATE = 7
+    NOT_CONVEX = 8
+    NO_SOLUTION = 9
+    TOO_MANY_SOLUTIONS = 10
+    INFEASIBLE = 11
+
+    def __str__(self) -> str:
+        return _EXPLANATIONS[self]
+
+    def __format__(self, spec: str) -> str:
+        return format(str(self), spec)
+
+
+_EXPLANATIONS = {
+    Status.OK: "ok",
+    Status.INVALID_PARAMETERS: "a parameter is out of range; call the solve directly to see which",
+    Status.INVALID_TIMES: "the times are not finite and increasing; sort them and drop repeats",
+    Status.NEGATIVE_RATE: "a rate is negative; check the parameters and the bounds of the actions",
+    Status.NOT_FINITE: "the model gave NaN or infinity; look for a division by zero or a logarithm of zero",
+    Status.NOT_CONVERGED: "the iteration did not converge; try a shorter horizon or less extreme parameters",
+    Status.TOO_MANY_STEPS: "the integrator ran out of steps; raise max_steps or look for a very fast rate",
+    Status.INACCURATE: "the error estimate is too large; allow a finer mesh or raise the tolerance",
+    Status.NOT_CONVEX: "an action has no single best value; make its cost strictly convex",
+    Status.NO_SOLUTION: "no solution of this kind exists at these parameters",
+    Status.TOO_MANY_SOLUTIONS: "there are more solutions than the result can hold; ask for more",
+    Status.INFEASIBLE: "no point was found that meets the constraints; relax them or widen the bounds",
+}
+
+
+class SolveError(RuntimeError):
+    """A directly called solve failed. The message gives the cause and what to try."""
+
+    def __init__(self, message: str, status: Status = Status.NOT_CONVERGED) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+def first_failure(*checks: tuple[Any, Any]) -> Array:
+    """The status code of the first `(holds, status)` whose condition fails, or that of `Status.OK`."""
+    code = jnp.int32(0)
+    for holds, status in reversed(checks):
+        code = jnp.where(holds, code, jnp.asarray(status, dtype=jnp.int32))
+    return code

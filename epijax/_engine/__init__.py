@@ -1,0 +1,1 @@
+"""Declared compartment models and their solvers. Nothing here belongs to one model."""

@@ -1,0 +1,163 @@
+"""`Path`: an epidemic over time, with what it costs."""
+
+import itertools
+from collections import OrderedDict
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from epijax._core.figures import COLOURS, new_figure
+from epijax._core.names import UnknownName, unknown_name
+from epijax._core.result import Result, kept
+from epijax._core.solver import with_status
+from epijax._core.tracing import is_traced
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_MOST_GROUPS_DRAWN = 4
+
+
+class Appraisal(eqx.Module):
+    """The parts of a path that take a further solve, and so wait until someone asks for them."""
+
+    def values(self) -> dict[str, Array]:
+        raise NotImplementedError
+
+    def regret(self) -> Array:
+        raise NotImplementedError
+
+    def subsidies(self) -> dict[str, Array]:
+        raise ValueError("this model has no planner's path, and so no Pigouvian subsidy")
+
+
+class KnownAppraisal(Appraisal):
+    """For solvers that find values and regret along with the path."""
+
+    known_values: dict[str, Array]
+    known_regret: Array
+
+    def values(self) -> dict[str, Array]:
+        return self.known_values
+
+    def regret(self) -> Array:
+        return self.known_regret
+
+
+class Path(Result):
+    """An epidemic at the times `ts`. `path["I"]` is a compartment or an action: time first, then groups.
+
+    `cost` is the discounted cost to the whole population, terminal costs included and transfers left out.
+    """
+
+    ts: Array = kept()
+    cost: Array
+    # Ordered, because JAX sorts the keys of a plain dict and would print I, R, S.
+    _states: OrderedDict[str, Array]
+    _actions: OrderedDict[str, Array]
+    _flows: OrderedDict[tuple[str | None, str | None], Array]
+    _appraisal: Appraisal = kept()
+
+    def __getitem__(self, name: str) -> Array:
+        return _look_up("compartment or action", name, self._states | self._actions)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._states | self._actions)
+
+    def flow(self, source: str | None, target: str | None) -> Array:
+        """How many have moved from `source` to `target` since `ts[0]`. `None` is outside the population."""
+        if (source, target) not in self._flows:
+            known = [f"{start} -> {end}" for start, end in self._flows]
+            raise UnknownName(unknown_name("flow", f"{source} -> {target}", known))
+        return self._flows[source, target]
+
+    def value(self, compartment: str) -> Array:
+        """The discounted cost, net of transfers, still ahead of a person in `compartment` at each time."""
+        _look_up("compartment", compartment, self._states)
+        return _look_up("compartment", compartment, self._appraise("values"))
+
+    @property
+    def regret(self) -> Array:
+        """What the average person present at the start could gain by deviating alone.
+
+        It comes from a separate best-response solve, so near zero it confirms an equilibrium.
+        """
+        return self._appraise("regret")
+
+    def pigouvian_subsidy(self, action: str) -> Array:
+        """The payment per unit of `action`, at each time, that makes the planner's path an equilibrium.
+
+        It comes on top of any transfers that the model already makes.
+        """
+        _look_up("action", action, self._actions)
+        return self._appraise("subsidies")[action]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A column for each compartment and action, indexed by time. Groups become `I[0]`, `I[1]`, ..."""
+        import pandas as pd
+
+        self._require_single("to_frame")
+        columns = _by_group(self._states | self._actions)
+        return pd.DataFrame(columns, index=pd.Index(np.asarray(self.ts), name="t"))
+
+    def plot(self) -> "Figure":
+        """Draw the compartments and, below them, the actions. Many groups are summed or averaged."""
+        self._require_single("plot")
+        panels = [("population", self._states, np.sum), ("action", self._actions, np.mean)]
+        panels = [panel for panel in panels if panel[1]]
+        figure, all_axes = new_figure(len(panels), sharex=True)
+        for axes, (label, series, combine) in zip(all_axes, panels, strict=True):
+            for colour, (name, values) in zip(itertools.cycle(COLOURS), series.items()):
+                if values[0].size > _MOST_GROUPS_DRAWN:
+                    values = combine(np.reshape(values, (len(values), -1)), axis=1)
+                    name = f"{name}, {combine.__name__} of groups"
+                for style, (line, column) in zip(
+                    ("-", "--", ":", "-."), _by_group({name: values}).items(), strict=False
+                ):
+                    axes.plot(self.ts, column, style, color=colour, label=line)
+            axes.set_ylabel(label)
+            axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+        all_axes[-1].set_xlabel("time")
+        return figure
+
+    def _appraise(self, part: str) -> Any:
+        def guarded(appraisal: Appraisal, code: Array) -> Any:
+            return with_status(getattr(appraisal, part)(), code, appraisal)
+
+        for _ in range(np.ndim(self._code)):
+            guarded = jax.vmap(guarded)
+        return guarded(self._appraisal, self._code)
+
+    def _require_single(self, method: str) -> None:
+        if np.ndim(self._code):
+            raise ValueError(
+                f"{method} needs one path, not a batch; pick one with jax.tree.map(lambda x: x[0], path)"
+            )
+
+    def _rows(self) -> list[tuple[Any, ...]]:
+        if np.ndim(self._code) or is_traced(self):
+            return [("cost", self.cost)]
+        series = _by_group(self._states | self._actions)
+        rows: list[tuple[Any, ...]] = [("", f"t = {self.ts[0]:g}", f"t = {self.ts[-1]:g}", "highest")]
+        rows += [(name, column[0], column[-1], column.max()) for name, column in series.items()]
+        return [*rows, ("cost", self.cost, "", "")]
+
+
+def _look_up(kind: str, name: str, known: dict[str, Array]) -> Array:
+    if name not in known:
+        raise UnknownName(unknown_name(kind, name, known))
+    return known[name]
+
+
+def _by_group(series: dict[str, Any]) -> dict[str, np.ndarray]:
+    columns = {}
+    for name, values in series.items():
+        for group in np.ndindex(values.shape[1:]):
+            label = f"{name}[{', '.join(map(str, group))}]" if group else name
+            columns[label] = np.asarray(values)[(slice(None), *group)]
+    return columns

@@ -1,0 +1,3 @@
+"""A power cost of effort."""
+
+__all__: list[str] = []

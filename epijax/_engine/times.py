@@ -1,0 +1,28 @@
+"""Checking the times at which a path is reported."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epijax._core.model import as_float_array
+from epijax._core.tracing import is_traced
+
+
+def as_times(ts: Any) -> Array:
+    """`ts` as an array. Bad times raise, unless traced: the solve must then test `times_are_valid`."""
+    ts = as_float_array(ts, "ts")
+    if ts.ndim != 1 or ts.size < 2:
+        raise ValueError(f"ts must list at least two times, a start and an end, but has shape {ts.shape}")
+    if not is_traced(ts):
+        times = np.asarray(ts)
+        for k in np.flatnonzero(~np.isfinite(times)):
+            raise ValueError(f"ts must be finite, but ts[{k}] is {times[k]}")
+        for k in np.flatnonzero(times[1:] <= times[:-1]):
+            raise ValueError(f"ts must be sorted and increasing, but {times[k + 1]:g} follows {times[k]:g}")
+    return ts
+
+
+def times_are_valid(ts: Array) -> Array:
+    return jnp.all(jnp.isfinite(ts)) & jnp.all(jnp.diff(ts) > 0)

@@ -1,0 +1,1 @@
+"""Tools that work on any pair of a function and a model."""

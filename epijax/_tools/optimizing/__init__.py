@@ -1,0 +1,3 @@
+"""Policy optimisation."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Reading time series from files."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Parameter sweeps."""
+
+__all__: list[str] = []

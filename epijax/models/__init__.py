@@ -1,0 +1,8 @@
+"""The built-in models."""
+
+from epijax.models._age_structured import *  # noqa: F403
+from epijax.models._endemic_distancing import *  # noqa: F403
+from epijax.models._threshold_distancing import *  # noqa: F403
+from epijax.models._vaccine_allocation import *  # noqa: F403
+from epijax.models._vaccine_market import *  # noqa: F403
+from epijax.models._voluntary_vaccination import *  # noqa: F403

@@ -1,0 +1,21 @@
+"""Checks that every model must pass."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def central_difference(f, x, step=1e-5):
+    """The derivative of `f` in each element of `x`, along a last axis."""
+    x = np.asarray(x, dtype=float)
+    columns = []
+    for index in np.ndindex(x.shape):
+        move = np.zeros_like(x)
+        move[index] = step * (abs(x[index]) or 1.0)
+        columns.append((np.asarray(f(x + move)) - np.asarray(f(x - move))) / (2 * move[index]))
+    return np.stack(columns, axis=-1) if x.ndim else columns[0]
+
+
+def assert_lowers_for_cuda(f, *args):
+    exported = jax.export.export(jax.jit(f), platforms=["cuda"])(*jax.tree.map(jnp.asarray, args))
+    assert "callback" not in exported.mlir_module()
