@@ -1,0 +1,174 @@
+"""From the words of a command line to a model: MODEL and its `name=value` settings."""
+
+import ast
+import dataclasses
+import importlib.util
+import math
+import operator
+import sys
+import traceback
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import epijax
+from epijax._core.model import Model
+from epijax._core.names import unknown_name
+
+MODEL_HELP = "A built-in model, such as SIR or DistancingSIR, or your own as file.py:Class."
+SETTINGS_HELP = (
+    "Parameters, as beta=0.3, harm=1,12, 'contacts=[[1,0.2],[0.6,0.5]]', 'harm=LogNormal(0,0.5)', "
+    "'lockdown=Schedule([0,20,50],[0,0.5,0])' or harm.sigma=0.8."
+)
+
+_WORDS = {"inf": math.inf, "nan": math.nan, "true": True, "false": False, "none": None}
+_ARITHMETIC: dict[type, Callable[..., float]] = {
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: math.pow,
+}
+
+
+def load_model(name: str, settings: Iterable[str] = ()) -> Model:
+    """The model called `name`, with each `name=value` of `settings`."""
+    source = find_model(name)
+    return build_model(source, parse_settings(settings, source))
+
+
+def find_model(name: str) -> type[Model] | Model:
+    """A built-in class, in any letter case, or the class or ready-made model at `file.py:Name`."""
+    file, colon, inner = name.rpartition(":")
+    if name.endswith(".py"):
+        known = ", ".join(_models_of(_import_file(Path(name)))) or "no model"
+        raise ValueError(f"say which model, as {name}:Class; the file defines {known}")
+    known_models = _models_of(_import_file(Path(file))) if colon else built_in_models()
+    by_lower_case = {key.lower(): model for key, model in known_models.items()}
+    found = known_models.get(inner, by_lower_case.get(inner.lower()))
+    if found is None:
+        elsewhere = f" (in {file})" if colon else ", or give file.py:Class"
+        raise ValueError(unknown_name("model", inner, known_models) + elsewhere)
+    return found
+
+
+def built_in_models() -> dict[str, Any]:
+    return _models_of(epijax.models)
+
+
+def build_model(source: type[Model] | Model, values: Mapping[str, Any]) -> Model:
+    """`source` with `values`, whose dotted names reach inside a parameter."""
+    if isinstance(source, Model):
+        return source.replace(**values)
+    direct = {name: value for name, value in values.items() if "." not in name}
+    fields = {field.name: field for field in dataclasses.fields(source) if field.init}
+    for name in (name for name in direct if name not in fields):
+        raise ValueError(f"{source.__name__}: {unknown_name('parameter', name, fields)}")
+    if missing := [name for name, field in fields.items() if name not in direct and _is_required(field)]:
+        raise ValueError(f"{source.__name__} needs {' '.join(f'{name}=VALUE' for name in missing)}")
+    dotted = {name: value for name, value in values.items() if "." in name}
+    return source(**direct).replace(**dotted) if dotted else source(**direct)
+
+
+def split_settings(settings: Iterable[str]) -> dict[str, str]:
+    """The text after `=` by the name before it. A hyphen in a name stands for an underscore."""
+    texts = {}
+    for setting in settings:
+        name, _, text = (part.strip() for part in setting.partition("="))
+        name = name.replace("-", "_")
+        if not text or not all(step.isidentifier() for step in name.split(".")):
+            raise ValueError(f"expected name=value, with no spaces around =, not {setting!r}")
+        if name in texts:
+            raise ValueError(f"{name} is given twice")
+        texts[name] = text
+    return texts
+
+
+def parse_settings(settings: Iterable[str], source: type[Model] | Model | None = None) -> dict[str, Any]:
+    return {name: parse_value(name, text, source) for name, text in split_settings(settings).items()}
+
+
+def parse_value(name: str, text: str, source: type[Model] | Model | None = None) -> Any:
+    """Read a number, a word, a list or a call such as `Uniform(0, 1)`. Nothing is executed but the call.
+
+    Only a model's parts can be called: schedules, costs, distributions and those in `source`'s own file.
+    """
+    modules = [epijax, epijax.distributions, epijax.noise]
+    if source is not None:
+        modules.append(sys.modules[source.__module__])
+    parts = {key: part for module in modules for key, part in _models_of(module).items() if _is_class(part)}
+    try:
+        return _read(ast.parse(text.strip(), mode="eval").body, parts)
+    except (SyntaxError, RecursionError, MemoryError):
+        reason = "expected a number, a word, a list such as [1,2] or a call such as Uniform(0,1)"
+    except (ValueError, TypeError, ArithmeticError) as error:
+        reason = str(error)
+    raise ValueError(f"cannot read {name}={text if len(text) <= 60 else text[:57] + '...'}: {reason}")
+
+
+def describe_error(error: BaseException, file: Path) -> str:
+    """An error in a user's file as one line, with the place in that file where it arose."""
+    frames = traceback.extract_tb(error.__traceback__)
+    lines = [frame.lineno for frame in frames if Path(frame.filename) == file.resolve()]
+    place = f"{file}, line {lines[-1]}" if lines else str(file)
+    return f"{place}: {type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+
+
+def _read(node: ast.expr, parts: Mapping[str, Any]) -> Any:
+    match node:
+        case ast.Constant(value=bool() | int() | float() | str() | None as value):
+            return value
+        case ast.Name(id=word):
+            return _WORDS.get(word.lower(), word)
+        case ast.List(elts=items) | ast.Tuple(elts=items):
+            return tuple(_read(item, parts) for item in items)
+        case ast.Dict(keys=keys, values=items) if None not in keys:
+            return {_read(k, parts): _read(v, parts) for k, v in zip(keys, items, strict=True) if k}
+        case ast.UnaryOp(op=op, operand=operand) if type(op) in _ARITHMETIC:
+            return _ARITHMETIC[type(op)](_number(operand, parts))
+        case ast.BinOp(op=op, left=left, right=right) if type(op) in _ARITHMETIC:
+            return _ARITHMETIC[type(op)](_number(left, parts), _number(right, parts))
+        case ast.Call(func=ast.Name(id=name) | ast.Attribute(attr=name), args=args, keywords=keywords):
+            if name not in parts:
+                raise ValueError(unknown_name("kind of value", name, parts))
+            options = {str(keyword.arg): _read(keyword.value, parts) for keyword in keywords}
+            return parts[name](*(_read(arg, parts) for arg in args), **options)
+    raise SyntaxError
+
+
+def _number(node: ast.expr, parts: Mapping[str, Any]) -> float:
+    value = _read(node, parts)
+    if not isinstance(value, int | float):
+        raise ValueError(f"{value!r} is not a number")
+    return value
+
+
+def _import_file(file: Path) -> ModuleType:
+    file = file.expanduser()
+    spec = importlib.util.spec_from_file_location(f"_epijax_user_{file.stem}", file.resolve())
+    if spec is None or spec.loader is None or not file.is_file():
+        raise ValueError(f"there is no Python file at {str(file)!r}")
+    # As when Python runs the file itself, it may import its neighbours.
+    sys.path.append(str(file.resolve().parent))
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    try:
+        spec.loader.exec_module(module)
+    except Exception as error:
+        raise ValueError(describe_error(error, file)) from error
+    return module
+
+
+def _models_of(module: ModuleType) -> dict[str, Any]:
+    public = ((name, value) for name, value in vars(module).items() if not name.startswith("_"))
+    return {name: value for name, value in public if isinstance(value, Model) or _is_class(value)}
+
+
+def _is_class(value: Any) -> bool:
+    return isinstance(value, type) and issubclass(value, Model) and value is not Model
+
+
+def _is_required(field: dataclasses.Field[Any]) -> bool:
+    return field.default is dataclasses.MISSING and field.default_factory is dataclasses.MISSING
