@@ -7,6 +7,8 @@ from epijax import distributions, models, noise
 from epijax._core.model import Model
 from epijax._core.ranges import parameter
 from epijax._core.status import SolveError, Status
+from epijax._engine.action import Action
+from epijax._engine.compartment_model import CompartmentModel
 from epijax._engine.path import Path
 from epijax._engine.power_cost import *  # noqa: F403
 from epijax._engine.schedule import Schedule, value_at
@@ -16,6 +18,8 @@ from epijax._tools.reading import *  # noqa: F403
 from epijax._tools.sweeping import *  # noqa: F403
 
 __all__ = [
+    "Action",
+    "CompartmentModel",
     "Model",
     "Path",
     "Schedule",

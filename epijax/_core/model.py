@@ -47,7 +47,7 @@ class Model(eqx.Module, metaclass=_ModelType):
 
     def __check_init__(self) -> None:
         for field in _numeric_fields(self):
-            value = _as_parameter(getattr(self, field.name), f"{type(self).__name__}: {field.name}")
+            value = as_parameter(getattr(self, field.name), f"{type(self).__name__}: {field.name}")
             object.__setattr__(self, field.name, value)
         raise_if_invalid(self)
 
@@ -77,7 +77,7 @@ class Model(eqx.Module, metaclass=_ModelType):
 
 def parameters_of(model: Model) -> dict[str, Array]:
     """Every numeric parameter by its dotted name, in the order of declaration."""
-    found = {}
+    found: dict[str, Array] = {}
     for field in _numeric_fields(model):
         value = getattr(model, field.name)
         if isinstance(value, Model):
@@ -94,6 +94,18 @@ def get_parameter(model: Model, name: str) -> Any:
             raise ValueError(_unknown_parameter(model, name))
         part = getattr(part, step)
     return part
+
+
+def require_scalars(model: Model) -> None:
+    """Refuse an array, or a schedule of arrays, in a model that has no groups."""
+    for field in _numeric_fields(model):
+        value = getattr(model, field.name)
+        shape = value.values.shape[1:] if hasattr(value, "times") else getattr(value, "shape", ())
+        if isinstance(shape, tuple) and shape:
+            raise ValueError(
+                f"{type(model).__name__}: {field.name} must be one number, but has shape {shape}; "
+                "use jax.vmap or ej.sweep to solve for many"
+            )
 
 
 def is_valid(model: Model) -> Array:
@@ -165,15 +177,15 @@ def as_float_array(value: Any, label: str) -> Array:
         raise ValueError(f"{label} must be a number or a rectangular array, not {value!r}") from error
 
 
-def _as_parameter(value: Any, label: str) -> Any:
+def as_parameter(value: Any, label: str) -> Any:
     if value is None or isinstance(value, eqx.Module | jax.tree_util.Partial):
         return value
     if callable(value):
         return jax.tree_util.Partial(value)
     if isinstance(value, dict):
-        return {key: _as_parameter(item, f"{label}[{key!r}]") for key, item in value.items()}
+        return {key: as_parameter(item, f"{label}[{key!r}]") for key, item in value.items()}
     if isinstance(value, list | tuple) and any(isinstance(item, eqx.Module) for item in value):
-        return tuple(_as_parameter(item, label) for item in value)
+        return tuple(as_parameter(item, label) for item in value)
     return as_float_array(value, label)
 
 

@@ -15,3 +15,7 @@ class UnknownName(ValueError, KeyError):
     """A failed look-up, which callers may catch as a bad argument or as a missing key."""
 
     __str__ = ValueError.__str__
+
+
+class UnknownAttribute(UnknownName, AttributeError):
+    """The same for a dotted look-up."""

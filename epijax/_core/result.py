@@ -21,7 +21,7 @@ def kept() -> Any:
 class Result(eqx.Module):
     """A pytree of outputs with `ok` and `status`. It prints as a table of its public fields."""
 
-    _code: Array = eqx.field(kw_only=True, default_factory=lambda: jnp.int32(0))
+    _code: Array = dataclasses.field(kw_only=True, default_factory=lambda: jnp.int32(0))
 
     @property
     def ok(self) -> Array:

@@ -1,0 +1,100 @@
+"""Faults in a declared model that show only in its numbers: found while compiled, named afterwards."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epijax._core.model import parameters_of
+from epijax._core.status import SolveError, Status, first_failure
+from epijax._engine.path import Path
+from epijax._engine.system import Rows, Situation, System
+from epijax._engine.times import times_are_valid
+
+# Rounding may leave a compartment, and so a rate, a little below zero.
+NEGLIGIBLE_RATE = 1e-10
+
+
+def lowest_rate(now: Situation) -> Array:
+    """The most negative rate or inflow, or zero."""
+    return jnp.min(jnp.array([0.0, *map(jnp.min, (*now.rates.values(), *now.births.values()))]))
+
+
+def fault_at_start(system: System, ts: Array, actions: Array) -> Array:
+    now = system.situation(ts[0], system.start, actions, actions)
+    low, high = system.bounds(ts[0])
+    return first_failure(
+        (times_are_valid(ts), Status.INVALID_TIMES),
+        (jnp.all(jnp.stack(system.start) >= 0) & (system.discount >= 0), Status.INVALID_PARAMETERS),
+        (jnp.all(low <= high), Status.INVALID_PARAMETERS),
+        (~(lowest_rate(now) < 0), Status.NEGATIVE_RATE),
+    )
+
+
+@contextlib.contextmanager
+def naming_faults(model: Any, unchecked_path: Callable[[], Path] | None = None) -> Iterator[None]:
+    """Turn a failed solve into a `ValueError` that names the rate, cost or compartment at fault, if one is."""
+    try:
+        yield
+    except SolveError as error:
+        system = System(model)
+        path = unchecked_path() if unchecked_path and error.status in _SHOWN_ON_THE_PATH else None
+        for fault in _faults(system, path, error.status):
+            negative = [name for name, value in parameters_of(model).items() if np.any(np.asarray(value) < 0)]
+            hint = f"; negative parameters: {', '.join(negative)}" if negative else ""
+            raise ValueError(f"{system.label}: {fault}{hint}") from None
+        raise
+
+
+_SHOWN_ON_THE_PATH = (Status.INVALID_PARAMETERS, Status.NEGATIVE_RATE, Status.NOT_FINITE)
+
+
+def _faults(system: System, path: Path | None, status: Status) -> Iterator[str]:
+    if system.discount < 0:
+        yield f"discount must be in [0, inf), not {system.discount:g}"
+    for name, size in system.named_states(system.start).items():
+        if not np.all(np.isfinite(size) & (size >= 0)):
+            yield f"initial {name} must be in [0, inf), not {size}"
+    t0 = jnp.zeros(()) if path is None else path.ts[0]
+    for name, low, high in zip(system.actions, *system.bounds(t0), strict=True):
+        if not np.all(low <= high):
+            yield f"the bounds of {name} are reversed: ({low}, {high})"
+    for name, cost in system.named_states(system.terminal_costs(system.start)).items():
+        if not np.all(np.isfinite(cost)):
+            yield f"the terminal cost of {name} is {cost}"
+    if status not in _SHOWN_ON_THE_PATH:
+        return
+    yield from _faults_at(
+        system, t0[None], [size[None] for size in system.start], system.baseline(t0)[:, None]
+    )
+    if path is not None:
+        states, actions = ([path[name] for name in names] for names in (system.compartments, system.actions))
+        yield from _faults_at(system, path.ts, states, actions)
+
+
+def _faults_at(system: System, ts: Array, states: Rows, actions: Rows) -> Iterator[str]:
+    states, actions = tuple(states), tuple(actions)
+
+    def labelled(t: Array, state: Rows, chosen: Rows) -> tuple[dict[str, Array], dict[str, Array]]:
+        now = system.situation(t, state, chosen, chosen)
+        rates = {f"the rate {source} -> {target}": rate for (source, target), rate in now.rates.items()}
+        rates |= {f"births into {name}": born for name, born in now.births.items()}
+        money = {f"the cost of {name}": cost for name, cost in system.named_states(now.costs).items()}
+        money |= {
+            f"the transfer to {name}": paid for name, paid in system.named_states(now.transfers).items()
+        }
+        return rates, money
+
+    rates, money = jax.vmap(labelled)(ts, states, actions)
+    reached = np.all([np.isfinite(row).reshape(len(ts), -1).all(axis=1) for row in states + actions], axis=0)
+    for k in np.flatnonzero(reached):
+        for label, values in (rates | money).items():
+            value = np.asarray(values)[k]
+            if not np.all(np.isfinite(value)):
+                yield f"{label} is not finite at t = {float(ts[k]):g}: {value}"
+            if label in rates and np.any(value < (-NEGLIGIBLE_RATE if k else 0)):
+                yield f"{label} is negative at t = {float(ts[k]):g}: {value.min():g}"

@@ -1,0 +1,59 @@
+"""The path of a model whose actions are given."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from epijax._core.solver import solver
+from epijax._core.status import Status, first_failure
+from epijax._engine.appraisal import GivenAppraisal
+from epijax._engine.faults import NEGLIGIBLE_RATE, fault_at_start, lowest_rate
+from epijax._engine.given import actions_at, within_bounds
+from epijax._engine.path import Path
+from epijax._engine.switches import switch_dates, with_distinct_dates
+from epijax._engine.system import Rows, System, total
+from epijax._numerics.ode import solve_ode
+
+
+@solver
+def simulate(model: Any, ts: Array, given: dict[str, Any], tolerance: float, max_steps: int) -> Path:
+    system = System(model)
+
+    def field(t: Array, state: Rows, args: Any) -> tuple[Rows, Any]:
+        system, given, t0 = System(args[0]), *args[1:]
+        actions = actions_at(system, given, t)
+        now = system.situation(t, state, actions, actions)
+        flows = system.flows(now, state)
+        cost = jnp.exp(-system.discount * (t - t0)) * total(state, now.costs)
+        return system.change(flows), (flows, cost, jnp.minimum(lowest_rate(now) + NEGLIGIBLE_RATE, 0.0))
+
+    nudged_model, nudged_given = with_distinct_dates((model, given), ts)
+    nudged = System(nudged_model)
+    states, (flows, running_cost, negativity), code = solve_ode(
+        field,
+        system.start,
+        ts,
+        (nudged_model, nudged_given, ts[0]),
+        breaks=switch_dates(nudged, lambda t: actions_at(nudged, nudged_given, t)),
+        tolerance=tolerance,
+        max_steps=max_steps,
+    )
+    last = tuple(rows[-1] for rows in states)
+    terminal_cost = total(last, system.terminal_costs(last))
+    cost = running_cost[-1] + jnp.exp(-system.discount * (ts[-1] - ts[0])) * terminal_cost
+    actions = jax.vmap(lambda t: actions_at(system, given, t), out_axes=1)(ts)
+
+    fault = fault_at_start(system, ts, actions[:, 0])
+    code = first_failure(
+        (fault == 0, fault),
+        *((inside, Status.INVALID_PARAMETERS) for inside in within_bounds(system, given, ts).values()),
+        (code == 0, code),
+        (negativity[-1] == 0, Status.NEGATIVE_RATE),
+        (jnp.isfinite(cost), Status.NOT_FINITE),
+    )
+    appraisal = GivenAppraisal(model, ts, given, tolerance)
+    return Path(
+        ts, cost, system.named_states(states), system.named_actions(actions), flows, appraisal, _code=code
+    )

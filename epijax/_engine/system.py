@@ -1,0 +1,203 @@
+"""A declared model read as arrays: the one place that calls the user's methods and checks their shapes."""
+
+import math
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from epijax._core.model import as_float_array
+from epijax._core.names import UnknownAttribute, UnknownName, unknown_name
+from epijax._engine.action import Action
+from epijax._engine.schedule import value_at
+
+Edge = tuple[str | None, str | None]
+# One entry for each compartment, or each action: a tuple of arrays over groups, or those arrays stacked.
+Rows = Any
+
+
+class Named:
+    """The compartments or actions that a model's methods receive: `state.I`, or `state["I"]`."""
+
+    def __init__(self, kind: str, names: Iterable[str], rows: Rows) -> None:
+        self._kind = kind
+        vars(self).update(zip(names, rows, strict=True))
+
+    def __getattr__(self, name: str) -> Array:
+        raise UnknownAttribute(unknown_name(self._kind, name, list(self)))
+
+    def __getitem__(self, name: str) -> Array:
+        return getattr(self, name)
+
+    def __iter__(self) -> Any:
+        return (name for name in vars(self) if name != "_kind")
+
+
+class Situation(NamedTuple):
+    """What a person faces at one instant. Everything but `births` is per person."""
+
+    rates: dict[Edge, Array]
+    costs: Rows
+    transfers: Rows
+    births: dict[str, Array]
+
+
+class System:
+    def __init__(self, model: Any) -> None:
+        self.model = model
+        self.label = type(model).__name__
+        self.compartments = self._read_compartments()
+        self.actions = self._read_actions()
+        self.discount = as_float_array(model.discount, "discount") if hasattr(model, "discount") else 0.0
+        if jnp.ndim(self.discount):
+            raise ValueError(
+                f"{self.label}: discount must be one number, not shape {jnp.shape(self.discount)}"
+            )
+
+        given = self._returned("initial", model.initial())
+        shapes = {name: jnp.shape(as_float_array(size, f"initial {name}")) for name, size in given.items()}
+        try:
+            self.groups = jnp.broadcast_shapes(*shapes.values())
+        except ValueError:
+            raise ValueError(f"{self.label}: initial gives shapes that do not agree: {shapes}") from None
+        self.start = self._by_compartment("initial", given)
+
+    @property
+    def size(self) -> int:
+        return len(self.compartments) * math.prod(self.groups)
+
+    def choosers(self, action: str) -> list[int]:
+        by = self.actions[action].by
+        return [self.compartments.index(name) for name in dict.fromkeys([by] if isinstance(by, str) else by)]
+
+    def situation(self, t: Array, state: Rows, own: Rows, crowd: Rows) -> Situation:
+        people = Named("compartment", self.compartments, state)
+        arguments = (t, people, Named("action", self.actions, own), Named("action", self.actions, crowd))
+        rates = self._returned("rates", self.model.rates(*arguments))
+        births = self._returned("births", self.model.births(t, people))
+        return Situation(
+            {self._edge(edge): self.over_groups(rate, f"the rate {edge}") for edge, rate in rates.items()},
+            self._by_compartment("costs", self.model.costs(*arguments)),
+            self._by_compartment("transfers", self.model.transfers(*arguments)),
+            {
+                self._known("births", name): self.over_groups(n, f"births[{name!r}]")
+                for name, n in births.items()
+            },
+        )
+
+    def terminal_costs(self, state: Rows) -> Rows:
+        people = Named("compartment", self.compartments, state)
+        return self._by_compartment("terminal_costs", self.model.terminal_costs(people))
+
+    def flows(self, now: Situation, state: Rows) -> OrderedDict[Edge, Array]:
+        """People per unit of time along each edge."""
+        sizes = dict(zip(self.compartments, state, strict=True))
+        moving = OrderedDict((edge, rate * sizes[str(edge[0])]) for edge, rate in now.rates.items())
+        return moving | {(None, name): born for name, born in now.births.items()}
+
+    def change(self, flows: Mapping[Edge, Array]) -> Rows:
+        """The time derivative of the state."""
+        net: dict[str | None, Array] = dict.fromkeys((*self.compartments, None), jnp.zeros(self.groups))
+        for (source, target), flow in flows.items():
+            net[source] -= flow
+            net[target] += flow
+        return tuple(net[name] for name in self.compartments)
+
+    def hamiltonians(self, now: Situation, values: Rows, *, private: bool) -> Array:
+        """A person's cost per unit of time plus their expected change in value, in each compartment."""
+        value = {None: 0.0, **dict(zip(self.compartments, values, strict=True))}
+        paid = (
+            [c - received for c, received in zip(now.costs, now.transfers, strict=True)]
+            if private
+            else now.costs
+        )
+        total = dict(zip(self.compartments, paid, strict=True))
+        for (source, target), rate in now.rates.items():
+            total[str(source)] += rate * (value[target] - value[source])
+        return jnp.stack(list(total.values()))
+
+    def bounds(self, t: Array) -> tuple[Array, Array]:
+        low, high = (
+            self._levels(t, "a bound", lambda action, side=side: action.bounds[side]) for side in (0, 1)
+        )
+        return low, high
+
+    def baseline(self, t: Array) -> Array:
+        levels = self._levels(
+            t, "the baseline", lambda action: 0.0 if action.baseline is None else action.baseline
+        )
+        low, high = self.bounds(t)
+        return jnp.where(levels < low, low, jnp.where(levels > high, high, levels))
+
+    def named_states(self, rows: Rows) -> OrderedDict[str, Array]:
+        return OrderedDict(zip(self.compartments, rows, strict=True))
+
+    def named_actions(self, rows: Rows) -> OrderedDict[str, Array]:
+        return OrderedDict(zip(self.actions, rows, strict=True))
+
+    def over_groups(self, value: Any, what: str) -> Array:
+        if callable(value):
+            raise ValueError(f"{self.label}: {what} is a function or schedule; call it with t")
+        array = as_float_array(value, f"{self.label}: {what}")
+        try:
+            return jnp.broadcast_to(array, self.groups)
+        except ValueError:
+            raise ValueError(
+                f"{self.label}: {what} has shape {array.shape}, but the compartments that initial gives "
+                f"have shape {self.groups}"
+            ) from None
+
+    def _levels(self, t: Array, what: str, level: Callable[..., Any]) -> Array:
+        rows = [
+            self.over_groups(value_at(level(a), t), f"{what} of {name}") for name, a in self.actions.items()
+        ]
+        return jnp.stack(rows) if rows else jnp.zeros((0, *self.groups))
+
+    def _by_compartment(self, method: str, returned: Any) -> Rows:
+        given = {self._known(method, name): value for name, value in self._returned(method, returned).items()}
+        return tuple(
+            self.over_groups(given.get(name, 0.0), f"{method}[{name!r}]") for name in self.compartments
+        )
+
+    def _returned(self, method: str, returned: Any) -> Mapping[Any, Any]:
+        if not isinstance(returned, Mapping):
+            raise ValueError(f"{self.label}: {method} must return a dict, not {type(returned).__name__}")
+        return returned
+
+    def _known(self, where: str, name: Any) -> str:
+        if name not in self.compartments:
+            raise UnknownName(f"{self.label}.{where}: {unknown_name('compartment', name, self.compartments)}")
+        return name
+
+    def _edge(self, edge: Any) -> Edge:
+        if not isinstance(edge, tuple) or len(edge) != 2:
+            raise ValueError(f"{self.label}: each key of rates is a pair (source, target), not {edge!r}")
+        if edge[0] is None:
+            raise ValueError(f"{self.label}: rates are per person, so the inflow {edge} belongs in births")
+        return self._known("rates", edge[0]), None if edge[1] is None else self._known("rates", edge[1])
+
+    def _read_compartments(self) -> tuple[str, ...]:
+        names = self.model.compartments
+        if not isinstance(names, tuple | list) or not names or not all(isinstance(n, str) for n in names):
+            raise ValueError(f"{self.label}: compartments must be a tuple of names, not {names!r}")
+        if len(set(names)) < len(names):
+            raise ValueError(f"{self.label}: compartments has a name twice: {names}")
+        return tuple(names)
+
+    def _read_actions(self) -> dict[str, Action]:
+        actions = self.model.actions
+        if not isinstance(actions, Mapping) or not all(isinstance(a, Action) for a in actions.values()):
+            raise ValueError(f"{self.label}: actions must be a dict from names to ej.Action, not {actions!r}")
+        for name, action in actions.items():
+            if name in self.compartments:
+                raise ValueError(f"{self.label}: {name!r} names both an action and a compartment")
+            for chooser in [action.by] if isinstance(action.by, str) else action.by:
+                self._known(f"actions[{name!r}]", chooser)
+        return dict(actions)
+
+
+def total(sizes: Rows, per_person: Rows) -> Array:
+    """The sum over the whole population of something given per person."""
+    return jnp.sum(sum(size * each for size, each in zip(sizes, per_person, strict=True)))

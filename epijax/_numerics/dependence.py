@@ -1,0 +1,75 @@
+"""Reading a function's traced program for what depends on what, and for the times at which it switches."""
+
+import enum
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend import core
+
+_SWITCHES = {"lt", "le", "gt", "ge", "max", "min"}
+_SWITCHES_AT_ZERO = {"sign", "abs"}
+_LINEAR = {"add", "sub", "neg", "broadcast_in_dim", "reshape", "squeeze", "copy", "convert_element_type"}
+
+
+class _Dependence(enum.IntEnum):
+    NONE = 0
+    AFFINE = 1
+    OTHER = 2
+
+
+def switch_times(f: Callable[[Array, Any], Any], example: Any) -> Array:
+    """Each time at which `f(t, x)` compares `t`, or an affine function of it, with something fixed.
+
+    These are where `f` may jump whatever `x` is. They are differentiable in what `f` closes over, come in
+    no order, and may be infinite.
+    """
+    program = _inlined(f, 0.0, example)
+    time, *others = program.jaxpr.invars
+    kind = _propagate(program.jaxpr, {time: _Dependence.AFFINE} | dict.fromkeys(others, _Dependence.OTHER))
+    compared = [
+        step.invars
+        for step in program.jaxpr.eqns
+        if step.primitive.name in _SWITCHES | _SWITCHES_AT_ZERO
+        and max(map(kind, step.invars)) == _Dependence.AFFINE
+    ]
+    if not compared:
+        return jnp.zeros(0)
+    exposed = program.jaxpr.replace(outvars=[side for sides in compared for side in sides])
+    evaluate = core.jaxpr_as_fun(core.ClosedJaxpr(exposed, program.consts))
+
+    def gaps(t: Array) -> Array:
+        sides = iter(evaluate(t, *jax.tree.leaves(example)))
+        each = [next(sides) - (next(sides) if len(operands) == 2 else 0.0) for operands in compared]
+        return jnp.concatenate([jnp.ravel(gap) for gap in each])
+
+    gap, slope = jax.jvp(gaps, (jnp.zeros(()),), (jnp.ones(()),))
+    crosses = (slope != 0) & jnp.isfinite(gap)
+    return jnp.where(crosses, -jnp.where(crosses, gap, 0.0) / jnp.where(crosses, slope, 1.0), jnp.inf)
+
+
+def reaches(f: Callable[[Any], Any], example: Any) -> list[list[bool]]:
+    """`[i][j]` is whether leaf `i` of the argument of `f` enters the formula for leaf `j` of its result."""
+    jaxpr = _inlined(f, example).jaxpr
+    kinds = [_propagate(jaxpr, {source: _Dependence.OTHER}) for source in jaxpr.invars]
+    return [[bool(kind(output)) for output in jaxpr.outvars] for kind in kinds]
+
+
+def _inlined(f: Callable[..., Any], *examples: Any) -> core.ClosedJaxpr:
+    with jax.disable_jit():
+        return jax.make_jaxpr(f)(*examples)
+
+
+def _propagate(jaxpr: core.Jaxpr, known: dict[Any, _Dependence]) -> Callable[[Any], _Dependence]:
+    def kind(atom: Any) -> _Dependence:
+        return _Dependence.NONE if isinstance(atom, core.Literal) else known.get(atom, _Dependence.NONE)
+
+    for step in jaxpr.eqns:
+        name, kinds = step.primitive.name, [kind(atom) for atom in step.invars]
+        scales = (name == "mul" and not all(kinds)) or (name == "div" and not kinds[1])
+        for output in step.outvars if any(kinds) else ():
+            stays_affine = (name in _LINEAR or scales) and jnp.issubdtype(output.aval.dtype, jnp.floating)
+            known[output] = max(kinds) if stays_affine else _Dependence.OTHER
+    return kind
