@@ -1,0 +1,158 @@
+"""The parametric families. A partial moment of each is a moment times the CDF of a relative."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln, ndtr, ndtri
+from jax.typing import ArrayLike
+
+from epijax._core.model import require_scalars
+from epijax._core.ranges import Parameter, parameter
+from epijax._numerics.special import LARGEST_SHAPE, beta_tails, gamma_tails, log_beta
+from epijax.distributions._base import Distribution
+
+
+class _Family(Distribution):
+    def requirements(self) -> Iterator[tuple[Any, str]]:
+        require_scalars(self)
+        low, high = self.support
+        yield low < high, "low must be below high"
+
+
+class Uniform(_Family):
+    """Even density between `low` and `high`.
+
+    >>> from epijax.distributions import Uniform
+    >>> print(Uniform(0, 4).cdf(1), Uniform(0, 4).partial_moment(2))
+    0.25 0.5
+    """
+
+    low: Parameter = parameter(0.0)
+    high: Parameter = parameter(1.0)
+
+    _formulas_hold_at_low = True
+
+    @property
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        return self.low, self.high
+
+    def cdf_inside(self, x: Array) -> Array:
+        return (x - self.low) / (self.high - self.low)
+
+    def _quantile(self, p: Array) -> Array:
+        return (1 - p) * self.low + p * self.high
+
+    def _partial_moment(self, x: Array, order: int) -> Array:
+        return self.cdf_inside(x) * mean_power(self.low, x, order)
+
+    def _moment(self, order: int) -> Array:
+        return mean_power(self.low, self.high, order)
+
+
+class LogNormal(_Family):
+    """ln X is normal, with mean `mu` and standard deviation `sigma`."""
+
+    mu: Parameter = parameter(0.0)
+    sigma: Parameter = parameter(1.0, above=0)
+
+    @property
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        return 0.0, math.inf
+
+    def cdf_inside(self, x: Array) -> Array:
+        return ndtr(self._score(x))
+
+    def _score(self, x: Array) -> Array:
+        return (jnp.log(x) - self.mu) / self.sigma
+
+    def _survival(self, x: Array) -> Array:
+        return ndtr(-self._score(x))
+
+    def _quantile_inside(self, p: Array) -> Array:
+        return jnp.exp(self.mu + self.sigma * ndtri(p))
+
+    def _partial_moment(self, x: Array, order: int) -> Array:
+        return self._moment(order) * ndtr(self._score(x) - order * self.sigma)
+
+    def _moment(self, order: int) -> Array:
+        return jnp.exp(order * self.mu + (order * self.sigma) ** 2 / 2)
+
+
+class Gamma(_Family):
+    """Density proportional to x^(shape - 1) exp(-x / scale), with mean `shape * scale`."""
+
+    shape: Parameter = parameter(above=0, at_most=LARGEST_SHAPE)
+    scale: Parameter = parameter(1.0, above=0)
+
+    @property
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        return 0.0, math.inf
+
+    def cdf_inside(self, x: Array) -> Array:
+        return gamma_tails(self.shape, x / self.scale)[0]
+
+    def _survival(self, x: Array) -> Array:
+        return gamma_tails(self.shape, x / self.scale)[1]
+
+    def _pdf(self, x: Array) -> Array:
+        z = x / self.scale
+        return jnp.exp((self.shape - 1) * jnp.log(z) - z - gammaln(self.shape)) / self.scale
+
+    def _partial_moment(self, x: Array, order: int) -> Array:
+        return self._moment(order) * gamma_tails(self.shape + order, x / self.scale)[0]
+
+    def _moment(self, order: int) -> Array:
+        return _rising(self.shape, order) * self.scale**order
+
+
+class Beta(_Family):
+    """Density proportional to z^(a - 1) (1 - z)^(b - 1), where z runs from 0 at `low` to 1 at `high`."""
+
+    a: Parameter = parameter(above=0, at_most=LARGEST_SHAPE)
+    b: Parameter = parameter(above=0, at_most=LARGEST_SHAPE)
+    low: Parameter = parameter(0.0)
+    high: Parameter = parameter(1.0)
+
+    @property
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        return self.low, self.high
+
+    def cdf_inside(self, x: Array) -> Array:
+        return beta_tails(self.a, self.b, self._standard(x))[0]
+
+    def _standard(self, x: Array) -> Array:
+        z, precision = (x - self.low) / (self.high - self.low), jnp.finfo(x.dtype)
+        return jnp.where(z >= 1, 1 - precision.epsneg, jnp.where(z <= 0, precision.tiny, z))
+
+    def _survival(self, x: Array) -> Array:
+        return beta_tails(self.a, self.b, self._standard(x))[1]
+
+    def _pdf(self, x: Array) -> Array:
+        z = self._standard(x)
+        log_density = (self.a - 1) * jnp.log(z) + (self.b - 1) * jnp.log1p(-z) - log_beta(self.a, self.b)
+        return jnp.exp(log_density) / (self.high - self.low)
+
+    def _partial_moment(self, x: Array, order: int) -> Array:
+        shares = beta_tails(self.a + jnp.arange(order + 1), self.b, self._standard(x)[..., None])[0]
+        return shares @ self._binomial_terms(order)
+
+    def _moment(self, order: int) -> Array:
+        return jnp.sum(self._binomial_terms(order))
+
+    def _binomial_terms(self, order: int) -> Array:
+        """The expectation of each term of (low + width z)^order."""
+        width = self.high - self.low
+        powers = [width**k * _rising(self.a, k) / _rising(self.a + self.b, k) for k in range(order + 1)]
+        return jnp.stack([math.comb(order, k) * self.low ** (order - k) * z for k, z in enumerate(powers)])
+
+
+def mean_power(low: Array, high: Array, order: int) -> Array:
+    """The mean of x^order between `low` and `high`, in a form that holds as they meet."""
+    return jnp.asarray(sum(low**k * high ** (order - k) for k in range(order + 1)) / (order + 1))
+
+
+def _rising(start: Array, count: int) -> Array:
+    return math.prod((start + k for k in range(count)), start=jnp.ones(()))
