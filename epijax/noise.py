@@ -1,1 +1,186 @@
-"""Observation noise."""
+"""How observations scatter around a prediction m.
+
+| Noise                | Observation                                 | Variance             |
+|----------------------|---------------------------------------------|----------------------|
+| Gaussian(s)          | m + s z, with z standard normal             | s²                   |
+| LogNormal(s)         | m exp(s z), so that m is the median         | about s² m²          |
+| Poisson()            | a count with mean m                         | m                    |
+| NegativeBinomial(d)  | a Poisson count of a gamma mean             | m + d m²             |
+"""
+
+import abc
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+from jax.scipy.stats import norm
+
+from epijax._core.model import Model
+from epijax._core.ranges import Parameter, Range, parameter
+
+__all__ = ["Gaussian", "LogNormal", "NegativeBinomial", "Noise", "Poisson"]
+
+# A solver may undershoot zero by rounding. A prediction at or under this counts as nothing at all.
+_NOTHING = 1e-30
+# An estimated scale stays above this share of the data's size, so that a perfect fit has a likelihood.
+_LEAST_SCALE = 1e-8
+
+
+class Noise(Model):
+    """Base of the noise models. For your own, annotate its parameters and define the three methods."""
+
+    _observable = Range(includes_low=False, includes_high=False)
+
+    @abc.abstractmethod
+    def log_density(self, observed: Array, mean: Array) -> Array:
+        """The log-likelihood of each observation, constants included."""
+
+    @abc.abstractmethod
+    def information(self, mean: Array) -> Array:
+        """The Fisher information that one observation holds about its `mean`; often 1 / variance."""
+
+    @abc.abstractmethod
+    def sample(self, key: Array, mean: Array) -> Array:
+        """One random observation for each element of `mean`."""
+
+    def _explains(self, observed: Array, mean: Array) -> Array:
+        """Whether `observed` is possible at all. Where it is not, `log_density` is only very low."""
+        return jnp.isfinite(mean)
+
+
+class _Scaled(Noise):
+    """Noise that is normal on some scale, with a standard deviation that may be left to the fit."""
+
+    scale: Parameter = parameter(None, above=0)
+
+    @abc.abstractmethod
+    def _straighten(self, value: Array) -> Array: ...
+
+    @property
+    def _known_scale(self) -> Array:
+        if self.scale is None:
+            raise ValueError(f"{type(self).__name__}: give scale a value, or use the noise of a finished fit")
+        return self.scale
+
+    def _with_best_scale(self, observed: Array, mean: Array, present: Array) -> Self:
+        observed, mean = self._straighten(observed), self._straighten(mean)
+        squares = (observed - mean) ** 2 + (_LEAST_SCALE * observed) ** 2
+        return self.replace(scale=jnp.sqrt(jnp.mean(squares, where=present) + _NOTHING))
+
+
+class Gaussian(_Scaled):
+    """Normal errors of standard deviation `scale`. Left out, it is estimated: the fit is least squares."""
+
+    def log_density(self, observed: Array, mean: Array) -> Array:
+        return norm.logpdf(observed, mean, self._known_scale)
+
+    def information(self, mean: Array) -> Array:
+        return jnp.ones_like(mean) / self._known_scale**2
+
+    def sample(self, key: Array, mean: Array) -> Array:
+        return mean + self._known_scale * jax.random.normal(key, jnp.shape(mean))
+
+    def _straighten(self, value: Array) -> Array:
+        return value
+
+
+class LogNormal(_Scaled):
+    """Normal errors in the logarithm, of standard deviation `scale`. Left out, it is estimated."""
+
+    _observable = Range(0, includes_low=False, includes_high=False)
+
+    def log_density(self, observed: Array, mean: Array) -> Array:
+        return norm.logpdf(jnp.log(observed), self._straighten(mean), self._known_scale) - jnp.log(observed)
+
+    def information(self, mean: Array) -> Array:
+        return (mean > _NOTHING) / (self._known_scale * _positive(mean)) ** 2
+
+    def sample(self, key: Array, mean: Array) -> Array:
+        return _positive(mean) * jnp.exp(self._known_scale * jax.random.normal(key, jnp.shape(mean)))
+
+    def _straighten(self, value: Array) -> Array:
+        return jnp.log(_positive(value))
+
+    def _explains(self, observed: Array, mean: Array) -> Array:
+        return mean > _NOTHING
+
+
+class _Counts(Noise):
+    _observable = Range(0, includes_high=False)
+
+    def _explains(self, observed: Array, mean: Array) -> Array:
+        return (mean > _NOTHING) | (observed == 0)
+
+
+class Poisson(_Counts):
+    """Counts whose variance is their mean. Real reports nearly always vary more: see `NegativeBinomial`."""
+
+    def log_density(self, observed: Array, mean: Array) -> Array:
+        return observed * jnp.log(_positive(mean)) - _positive(mean) - gammaln(observed + 1.0)
+
+    def information(self, mean: Array) -> Array:
+        return (mean > _NOTHING) / _positive(mean)
+
+    def sample(self, key: Array, mean: Array) -> Array:
+        return _poisson(key, _positive(mean))
+
+
+class NegativeBinomial(_Counts):
+    """Counts with variance `mean + dispersion * mean**2`. Zero dispersion is Poisson.
+
+    The dispersion stays as given unless `"noise.dispersion"` is free or has a prior.
+
+    >>> import epijax as ej
+    >>> print(f"{ej.noise.NegativeBinomial(1.0).log_density(0.0, 1.0):.4f}")
+    -0.6931
+    """
+
+    dispersion: Parameter = parameter(0.1, at_least=0)
+
+    def log_density(self, observed: Array, mean: Array) -> Array:
+        mean = _positive(mean)
+        excess = self.dispersion * mean
+        kernel = observed * (jnp.log(mean) - jnp.log1p(excess)) - mean * _log1p_ratio(excess)
+        return kernel + _log_rising_product(observed, self.dispersion) - gammaln(observed + 1.0)
+
+    def information(self, mean: Array) -> Array:
+        return (mean > _NOTHING) / (_positive(mean) * (1 + self.dispersion * _positive(mean)))
+
+    def sample(self, key: Array, mean: Array) -> Array:
+        first, second = jax.random.split(key)
+        size = 1 / jnp.maximum(self.dispersion, 1e-12)
+        return _poisson(second, _positive(mean) * jax.random.gamma(first, size, jnp.shape(mean)) / size)
+
+
+def _positive(mean: Array) -> Array:
+    return jnp.maximum(mean, _NOTHING)
+
+
+def _poisson(key: Array, mean: Array) -> Array:
+    # JAX's sampler works in single precision, which distorts large counts. By then they are normal.
+    is_large = mean > 1e5
+    large = jnp.round(mean + jnp.sqrt(mean) * jax.random.normal(jax.random.fold_in(key, 1), jnp.shape(mean)))
+    small = jax.random.poisson(key, jnp.where(mean <= 1e5, mean, 0.0))
+    return jnp.where(is_large | jnp.isnan(mean), large, small)
+
+
+def _log1p_ratio(u: Array) -> Array:
+    """log(1 + u) / u, smooth through zero."""
+    small, large = jnp.where(u < 0.01, u, 0.0), jnp.where(u < 0.01, 1.0, u)
+    series = jnp.polyval(jnp.array([1 / k for k in range(8, 0, -1)]), -small)
+    return jnp.where(u < 0.01, series, jnp.log1p(large) / large)
+
+
+def _log_rising_product(count: Array, step: Array) -> Array:
+    """log Π (1 + k step) over k below `count`. For a small step the gamma functions would cancel."""
+    size = 1 / jnp.where(step < 0.02, 1.0, step)
+    exact = gammaln(count + size) - gammaln(size) - count * jnp.log(size)
+
+    def stirling_tail(inverse: Array) -> Array:
+        return inverse / 12 - inverse**3 / 360 + inverse**5 / 1260
+
+    rise = count * step
+    stirling = count * (_log1p_ratio(rise) - 1) + (count - 0.5) * jnp.log1p(rise)
+    return jnp.where(step < 0.02, stirling + stirling_tail(step / (1 + rise)) - stirling_tail(step), exact)

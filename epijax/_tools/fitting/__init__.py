@@ -1,3 +1,8 @@
-"""Fitting models to data."""
+"""Fitting models to data: what is observed, its likelihood, the best estimate and the posterior."""
 
-__all__: list[str] = []
+from epijax._tools.fitting.estimate import fit
+from epijax._tools.fitting.observations import Incidence, Prevalence
+from epijax._tools.fitting.observer import Observer
+from epijax._tools.fitting.result import Fit, FitWarning
+
+__all__ = ["Fit", "FitWarning", "Incidence", "Observer", "Prevalence", "fit"]

@@ -1,0 +1,145 @@
+"""Minimising a negative log-likelihood within bounds, by Gauss-Newton steps in a trust region.
+
+The curvature is the Fisher information, which needs only first derivatives of a model. Near the minimum a
+secant update corrects it along the last step, so large residuals do not slow convergence. Steps are taken
+in z = asinh(x / knee): relative for |x| well above the knee, absolute below it. A rate and a tiny initial
+infection then move on equal terms, and either can still reach zero.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_LARGEST_RADIUS = 2.0
+# Twice the log-likelihood still to be gained, which is the squared distance in standard errors.
+_CONVERGED = 1e-9
+_NEAR_ENOUGH = 0.1  # when a kink or a solver's own error blocks further progress
+
+
+class Quadratic(NamedTuple):
+    value: Array
+    gradient: Array
+    curvature: Array  # positive semi-definite
+
+
+class Minimum(NamedTuple):
+    x: Array
+    local: Quadratic
+    steps: Array
+    converged: Array
+
+
+class _Search(NamedTuple):
+    best: Minimum
+    trial: Array
+    promised: Array  # the decrease that the quadratic model predicts at `trial`
+    curvature: Array  # in z
+    radius: Array
+    done: Array
+
+
+def gauss_newton(
+    expand: Callable[[Array], Quadratic], start: Array, low: Array, high: Array, knee: Array, max_steps: Any
+) -> Minimum:
+    """A local minimum, without derivatives. A point where `expand` is not finite makes the search step back."""
+    start, low, high, knee = lax.stop_gradient((start, low, high, knee))
+    floor, ceiling = jnp.arcsinh(low / knee), jnp.arcsinh(high / knee)
+
+    def advance(search: _Search) -> _Search:
+        old, tried = search.best, lax.stop_gradient(expand(search.trial))
+        moved = jnp.arcsinh(search.trial / knee) - jnp.arcsinh(old.x / knee)
+        gain = old.local.value - tried.value
+        finite = jnp.isfinite(tried.value + tried.gradient.sum() + tried.curvature.sum())
+        accepted = finite & (gain > 0)
+        x, local = _select(accepted, (search.trial, tried), (old.x, old.local))
+
+        unit = jnp.hypot(x, knee)
+        gradient, curvature = local.gradient * unit, local.curvature * jnp.outer(unit, unit)
+        turn = (local.gradient - old.local.gradient) * unit
+        curvature = jnp.where(gain < 1, _secant_update(curvature, moved, turn), curvature)
+        curvature = jnp.where(accepted, curvature, search.curvature)
+        quality, length = jnp.where(accepted, gain / search.promised, 0.0), jnp.linalg.norm(moved)
+        radius = jnp.where(quality > 0.6, jnp.maximum(search.radius, 2 * length), search.radius)
+        radius = jnp.minimum(jnp.where(quality < 0.1, length / 3, radius), _LARGEST_RADIUS)
+
+        z = jnp.arcsinh(x / knee)
+        movable = ~((x <= low) & (gradient >= 0)) & ~((x >= high) & (gradient <= 0))
+        step, newton = _bounded_step(gradient, curvature, movable, floor - z, ceiling - z, radius)
+        trial = jnp.clip(jnp.where(step == 0, x, knee * jnp.sinh(z + step)), low, high)
+        trial = jnp.where(step <= floor - z, low, jnp.where(step >= ceiling - z, high, trial))
+
+        remaining, distance = -gradient @ newton, jnp.linalg.norm(newton)
+        arrived = (remaining < _CONVERGED) | (distance < 1e-10)
+        # Gains too small to tell from the solver's error end the search as surely as no gain does.
+        stalled = (radius < 1e-8) | jnp.where(accepted, gain < 1e-10, finite & (remaining < 1e-6))
+        near = (remaining < _NEAR_ENOUGH + 1e-6 * abs(local.value)) | (distance < 1e-5)
+        near |= jnp.max(abs(gradient) * movable) < 1e-4
+        has_value = jnp.isfinite(local.value)
+        x = jnp.where(arrived & (distance < 1e-4), trial, x)  # a last step this short needs no check
+        best = Minimum(x, local, old.steps + 1, has_value & (arrived | (stalled & near)))
+        promised = -step @ (gradient + curvature @ step / 2)
+        done = arrived | stalled | ~has_value | (best.steps >= max_steps)
+        return _Search(best, trial, promised, curvature, radius, done)
+
+    infinity, zeros, no = jnp.asarray(jnp.inf, float), jnp.zeros(start.shape * 2), jnp.asarray(False)
+    unknown = Minimum(start, Quadratic(infinity, jnp.zeros_like(start), zeros), jnp.int32(0), no)
+    first = _Search(unknown, start, jnp.ones(()), zeros, jnp.ones(()), no)
+    return lax.while_loop(lambda search: ~search.done, advance, first).best
+
+
+def best_of_starts(
+    search: Callable[[Array], Minimum], start_of: Callable[[Array], Array], count: Any
+) -> Minimum:
+    """The lowest of `search(start_of(k))` for k below `count`, which may change without recompiling."""
+
+    def rank(minimum: Minimum) -> Array:  # an unfinished search wins only if it is clearly lower
+        return minimum.local.value + jnp.where(minimum.converged, 0.0, 0.5)
+
+    def keep_better(k: Array, best: Minimum) -> Minimum:
+        found = search(start_of(k))
+        return _select((k == 0) | (rank(found) < rank(best) - 1e-6), found, best)
+
+    start = lax.stop_gradient(start_of(jnp.int32(0)))
+    blank = Quadratic(jnp.zeros(()), start, jnp.outer(start, start))
+    return lax.fori_loop(0, count, keep_better, Minimum(start, blank, jnp.int32(0), jnp.asarray(False)))
+
+
+def _select(condition: Array, yes: Any, no: Any) -> Any:
+    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), yes, no)
+
+
+def _secant_update(curvature: Array, step: Array, turn: Array) -> Array:
+    """The BFGS update, unless the step and the gradient's turn disagree too much with the curvature."""
+    image = curvature @ step
+    expected, seen = step @ image, step @ turn
+    updated = curvature - jnp.outer(image, image) / expected + jnp.outer(turn, turn) / seen
+    credible = (expected > 0) & (seen > 0) & (jnp.diag(updated) <= 4 * jnp.diag(curvature)).all()
+    return jnp.where(credible, updated, curvature)
+
+
+def _bounded_step(
+    gradient: Array, curvature: Array, movable: Array, least: Array, most: Array, radius: Array
+) -> tuple[Array, Array]:
+    """A step within the bounds and the radius, and the Newton step that neither would have held back."""
+    step, newton = _trust_step(gradient, curvature, movable, radius)
+    # What runs into a bound stops there, and the others choose again knowing that.
+    stopped = (step < least) | (step > most)
+    fixed = jnp.where(stopped, jnp.clip(step, least, most), 0.0)
+    rest, _ = _trust_step(gradient + curvature @ fixed, curvature, movable & ~stopped, radius)
+    return jnp.clip(fixed + rest, least, most), newton
+
+
+def _trust_step(gradient: Array, curvature: Array, movable: Array, radius: Array) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eigh(curvature * jnp.outer(movable, movable))
+    values = jnp.maximum(values, 1e-14 * values[-1] + 1e-30)
+    slopes = (gradient * movable) @ vectors
+    shift = jnp.maximum(jnp.max(abs(slopes) / radius - values), 0.0)
+    for _ in range(3):  # Newton's method on 1 / length, which is nearly linear in the shift
+        step = slopes / (values + shift)
+        length = jnp.linalg.norm(step)
+        rise = (length / radius - 1) / jnp.sum((step / length) ** 2 / (values + shift))
+        shift += jnp.where(length > radius, rise, 0.0)
+    return -vectors @ (slopes / (values + shift)) * movable, -vectors @ (slopes / values) * movable

@@ -1,0 +1,201 @@
+"""`Problem`: a model, its prediction, the data and their noise, which together give a likelihood."""
+
+import warnings
+from collections.abc import Collection, Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epijax._core.model import Model, as_float_array, is_valid
+from epijax._core.names import unknown_name
+from epijax._core.tracing import is_traced
+from epijax._tools.fitting.observer import ONLY, Observer, Prediction, by_series
+from epijax._tools.free import with_values
+from epijax.noise import Gaussian, Noise, _Counts, _Scaled
+
+Series = dict[str, Array]
+
+
+class FitWarning(UserWarning):
+    """A fit or a sample finished, but part of it should not be trusted."""
+
+
+class Problem(eqx.Module):
+    """Series are held in dicts by name. A noise model under the name `ONLY` serves every series."""
+
+    predict: Any
+    model: Model
+    noise: dict[str, Noise]
+    data: Series
+
+    @classmethod
+    def of(cls, predict: Any, model: Model, data: Any, noise: Any, unknowns: Collection[str]) -> Self:
+        """Check the user's arguments. `unknowns` names the parameters that will be estimated."""
+        given = by_series(data)
+        if not given or not all(isinstance(name, str) for name in given):
+            raise ValueError("data must be an array, or a dict of arrays with strings for keys")
+        series = {name: _as_series(name, values) for name, values in given.items()}
+        noises = by_series(Gaussian() if noise is None else noise)
+        if ONLY not in noises and noises.keys() != series.keys():
+            raise ValueError(f"noise has the keys {list(noises)}, which must be those of data")
+        for name, part in noises.items():
+            if not isinstance(part, Noise):
+                raise ValueError(
+                    f"noise must be a model from ej.noise, such as ej.noise.Poisson(), not {part!r}"
+                )
+            if _lacks_scale(part) and f"{_prefix('noise', name)}.scale" in unknowns:
+                values = jnp.concatenate([series[key].ravel() for key in ([name] if name else series)])
+                noises[name] = part.replace(scale=jnp.nanstd(part._straighten(values)) / 4 + 1e-12)
+        problem = cls(_as_prediction(predict, given), model, noises, series)
+        for name, values in given.items():
+            if not is_traced(series[name]):
+                _check_data(name, values, np.asarray(series[name]), problem.noise_of(name))
+        return problem
+
+    def noise_of(self, name: str) -> Noise:
+        return self.noise[name if name in self.noise else ONLY]
+
+    def parts(self) -> dict[str, Any]:
+        """Everything but the model that has parameters, by the prefix that reaches it."""
+        observations = by_series(self.predict.observer.series) if isinstance(self.predict, Prediction) else {}
+        return {
+            _prefix(kind, name): part
+            for kind, group in (("noise", self.noise), ("observer", observations))
+            for name, part in group.items()
+        }
+
+    def at(self, values: Mapping[str, Array]) -> Self:
+        old = {"model": self.model} | self.parts()
+        new = dict(zip(old, with_values(values, self.model, **self.parts()), strict=True))
+        noise, predict = {name: new[_prefix("noise", name)] for name in self.noise}, self.predict
+        if isinstance(predict, Prediction):
+            names = by_series(predict.observer.series)
+            series = {name: new[_prefix("observer", name)] for name in names}
+            predict = eqx.tree_at(lambda p: p.observer.series, predict, series.get(ONLY, series))
+        return type(self)(predict, new["model"], noise, self.data)
+
+    def is_valid(self) -> Array:
+        return jnp.all(jnp.array([is_valid(part) for part in (self.model, *self.parts().values())]))
+
+    def data_are_valid(self) -> Array:
+        valid = [
+            jnp.all(jnp.isnan(values) | self.noise_of(name)._observable.contains(values))
+            & ~jnp.isnan(values).all()
+            for name, values in self.data.items()
+        ]
+        return jnp.all(jnp.array(valid))
+
+    def means(self) -> Series:
+        means = predictions(self.predict, self.model, self.data)
+        for name, values in self.data.items():
+            if means[name].shape != values.shape:
+                raise ValueError(
+                    f"{_label(name)} has shape {values.shape}, but predict returned shape {means[name].shape}"
+                )
+        return means
+
+    def count(self) -> Array:
+        return sum(jnp.sum(~jnp.isnan(values)) for values in self.data.values())
+
+    def scales_to_estimate(self) -> int:
+        return sum(_lacks_scale(self.noise_of(name)) for name in self.data)
+
+    def completed_noise(self, means: Series) -> dict[str, Noise]:
+        """The noise of each series, with its most likely scale where it had none."""
+        noises: dict[str, Any] = {name: self.noise_of(name) for name in self.data}
+        return {
+            name: noise._with_best_scale(*self._masked(name, means)) if _lacks_scale(noise) else noise
+            for name, noise in noises.items()
+        }
+
+    def log_likelihood(self, means: Series) -> Array:
+        total = jnp.where(self.is_valid(), 0.0, jnp.nan)
+        for name, noise in self.completed_noise(means).items():
+            observed, mean, present = self._masked(name, means)
+            total += jnp.sum(noise.log_density(observed, mean), where=present)
+        return total
+
+    def information(self, means: Series) -> Series:
+        """The Fisher information about each prediction, which is zero where data are missing."""
+        noises = self.completed_noise(means)
+        masked = {name: self._masked(name, means) for name in self.data}
+        return {name: noises[name].information(mean) * present for name, (_, mean, present) in masked.items()}
+
+    def explained(self, means: Series) -> Series:
+        masked = {name: self._masked(name, means) for name in self.data}
+        return {name: self.noise_of(name)._explains(*both) for name, (*both, _) in masked.items()}
+
+    def _masked(self, name: str, means: Series) -> tuple[Array, Array, Array]:
+        """The data and their predictions, made harmless where data are missing, and where they are not."""
+        present = ~jnp.isnan(self.data[name])
+        return jnp.where(present, self.data[name], 1.0), jnp.where(present, means[name], 1.0), present
+
+
+def predictions(predict: Any, model: Model, names: Collection[str]) -> Series:
+    means = by_series(predict(model))
+    for name in (name for name in names if name not in means):
+        if ONLY in (name, *means):
+            raise ValueError("data and the result of predict must both be dicts, or both be arrays")
+        raise ValueError(f"predict returns no such series: {unknown_name('series', name, means)}")
+    return {name: as_float_array(means[name], "the result of predict") for name in names}
+
+
+def index_of(values: Any) -> Any:
+    """The dates of a pandas object, or `None` for anything else."""
+    return values.index if hasattr(values, "iloc") else None
+
+
+def _prefix(kind: str, name: str) -> str:
+    return f"{kind}.{name}" if name else kind
+
+
+def _label(name: str) -> str:
+    return f"data[{name!r}]" if name else "data"
+
+
+def _lacks_scale(noise: Any) -> bool:
+    return isinstance(noise, _Scaled) and noise.scale is None
+
+
+def _as_series(name: str, values: Any) -> Any:
+    if index_of(values) is not None:
+        values = values.to_numpy(na_value=np.nan)
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.astype(float).filled(np.nan)
+    return as_float_array(values, _label(name))
+
+
+def _as_prediction(predict: Any, given: Mapping[str, Any]) -> Any:
+    if isinstance(predict, Observer):
+        if any(index_of(values) is None for values in given.values()):
+            raise ValueError(
+                "an Observer needs pandas Series, indexed by date or time; or pass observer.at(times)"
+            )
+        return predict.at({name: index_of(values) for name, values in given.items()})
+    if not callable(predict):
+        raise ValueError(f"predict must be a function of the model, or an ej.Observer, not {predict!r}")
+    return (
+        predict if isinstance(predict, Prediction | jax.tree_util.Partial) else jax.tree_util.Partial(predict)
+    )
+
+
+def _check_data(name: str, given: Any, values: np.ndarray, noise: Noise) -> None:
+    present = ~np.isnan(values)
+    if not present.any():
+        raise ValueError(f"{_label(name)} has no values: it is empty or all NaN")
+    for position in np.argwhere(present & ~noise._observable.contains(values)):
+        place = position.tolist() if index_of(given) is None else given.index[position[0]]
+        raise ValueError(
+            f"{_label(name)} is {values[tuple(position)]:g} at {str(place).removesuffix(' 00:00:00')}, but "
+            f"{type(noise).__name__} noise needs values in {noise._observable}. "
+            "Set such values to NaN, or choose another noise"
+        )
+    if isinstance(noise, _Counts) and 0 < values[present].max() < 1:
+        message = (
+            f"{_label(name)} looks like shares, but {type(noise).__name__} noise is for counts of people"
+        )
+        warnings.warn(message, FitWarning, stacklevel=4)

@@ -1,0 +1,175 @@
+"""`Observer`: a prediction that takes its times from the dates of the data."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from epijax._core.model import Model
+from epijax._core.names import unknown_name
+from epijax._tools.fitting.observations import Incidence, Observation
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+ONLY = ""  # the name of a series that is not in a dict
+
+_SOLVES = ("simulate", "equilibrium", "planner")
+_MOST_GRID_POINTS = 100_000
+
+
+class Observer(eqx.Module):
+    """Says what each data series measures. Pass it to `fit` or `sample` in place of `predict`.
+
+    Args:
+        series: a `Prevalence` or an `Incidence`, or a dict of them with the keys of the data.
+        start: the date at whose end the model is in its initial state. It is time 0, and the unit is a day.
+            Leave it out if the data are indexed by plain numbers.
+        solve: "simulate", "equilibrium", "planner", or a function of `(model, ts)` that returns a path.
+        horizon: the date up to which people look ahead. An equilibrium or a planner needs it.
+        step: the spacing of the times at which the path is read when there is a delay.
+
+    >>> import epijax as ej
+    >>> observer = ej.Observer(ej.Prevalence("I"), start="1978-01-21")
+    >>> observer.days(["1978-01-22", "1978-02-04"])
+    array([ 1., 14.])
+    """
+
+    series: Any
+    _: dataclasses.KW_ONLY
+    start: Any = eqx.field(default=None, static=True)
+    solve: str | Callable[..., Any] = eqx.field(default="simulate", static=True)
+    horizon: Any = eqx.field(default=None, static=True)
+    step: float = eqx.field(default=0.5, static=True)
+
+    def __check_init__(self) -> None:
+        if not all(isinstance(part, Observation) for part in by_series(self.series).values()):
+            raise ValueError("Observer: series must be an ej.Prevalence or ej.Incidence, or a dict of them")
+        if not callable(self.solve) and self.solve not in _SOLVES:
+            raise ValueError(f"Observer: {unknown_name('solve', self.solve, _SOLVES)}")
+        if self.solve in _SOLVES[1:] and self.horizon is None:
+            raise ValueError(
+                f"Observer: solve={self.solve!r} depends on how far people look ahead; give a horizon"
+            )
+        if isinstance(self.start, numbers.Real):
+            raise ValueError(
+                "Observer: start must be a date; data indexed by numbers start at 0 and need none"
+            )
+        if not self.step > 0:
+            raise ValueError(f"Observer: step must be positive, not {self.step}")
+
+    def days(self, dates: Any) -> np.ndarray:
+        """The model's time at the end of each date, as for a `Schedule`. Numbers are returned as they are."""
+        import pandas as pd
+
+        if np.asarray(dates).dtype.kind in "iuf":
+            return np.asarray(dates, dtype=float)
+        if self.start is None:
+            raise ValueError("Observer: give start=, the date on which the model is in its initial state")
+        return np.asarray((_as_dates(dates) - _as_dates(self.start)) / pd.Timedelta(days=1))
+
+    def dates(self, days: Any) -> Any:
+        """The inverse of `days`."""
+        import pandas as pd
+
+        if self.start is None:
+            raise ValueError("Observer: it has no start=, and so no dates")
+        return _as_dates(self.start) + pd.to_timedelta(np.asarray(days, dtype=float)[()], unit="D")
+
+    def at(self, times: Any) -> "Prediction":
+        """A differentiable function from a model to its predictions at these dates or times.
+
+        `times` may be a dict, with other dates for each series.
+        """
+        series = by_series(self.series)
+        each = times if isinstance(times, Mapping) else dict.fromkeys(series, times)
+        for name in each.keys() - series.keys():
+            if ONLY in (name, *series):
+                raise ValueError("Observer: its series and the data must both be dicts, or neither")
+            raise ValueError(f"Observer: {unknown_name('series', name, series)}")
+        windows = tuple((name, *self._intervals(series[name], each[name])) for name in sorted(each))
+        last = max(ends[-1] for _, _, ends in windows)
+        end = last if self.horizon is None else float(self.days(self.horizon))
+        if last > end:
+            raise ValueError(
+                f"Observer: day {last:g} is past the horizon, {self.horizon}; choose a later one"
+            )
+        if end > _MOST_GRID_POINTS * self.step:
+            raise ValueError(f"Observer: the data end {end:g} days after the start; check it, or raise step")
+        return Prediction(self, windows, end)
+
+    def _intervals(self, observation: Observation, index: Any) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        ends = self.days(index)
+        if ends.ndim != 1 or not ends.size or not np.all(np.diff(ends) > 0) or not np.isfinite(ends).all():
+            raise ValueError("Observer: the dates of a series must be a sorted list, without repeats")
+        starts = (
+            ends - _lengths(observation.interval, ends, index) if isinstance(observation, Incidence) else ends
+        )
+        if starts[0] < -1e-9:
+            raise ValueError(
+                f"Observer: the first report reaches back {-starts[0]:g} days before the start; "
+                "move start earlier, or drop the first data"
+            )
+        return tuple(starts.round(9).tolist()), tuple(ends.round(9).tolist())
+
+
+class Prediction(eqx.Module):
+    """An observer tied to the times of its reports."""
+
+    observer: Observer
+    windows: tuple[tuple[str, tuple[float, ...], tuple[float, ...]], ...] = eqx.field(static=True)
+    end: float = eqx.field(static=True)
+
+    def __call__(self, model: Model) -> Any:
+        series, solve = by_series(self.observer.series), self.observer.solve
+        times = [[0.0, self.end], *(edges for _, *both in self.windows for edges in both)]
+        if any(part.delay is not None for part in series.values()):
+            times.append(np.arange(0, self.end, self.observer.step))
+        grid = np.unique(np.concatenate(times).round(9))
+        if isinstance(solve, str) and not hasattr(model, solve):
+            raise ValueError(f"Observer: {type(model).__name__} has no {solve}(); give another solve=")
+        path = getattr(model, solve)(grid) if isinstance(solve, str) else solve(model, grid)
+        means: dict[str, Array] = {
+            name: series[name]._measure(path, grid, np.array(starts), np.array(ends))
+            for name, starts, ends in self.windows
+        }
+        return like_data(means)
+
+
+def by_series(given: Any) -> dict[str, Any]:
+    return dict(given) if isinstance(given, Mapping) else {ONLY: given}
+
+
+def like_data(series: Mapping[str, Any]) -> Any:
+    """The inverse of `by_series`."""
+    return series.get(ONLY, series)
+
+
+def _as_dates(dates: Any) -> "pd.Timestamp | pd.DatetimeIndex":
+    import pandas as pd
+
+    try:
+        return pd.to_datetime(dates, format="ISO8601").tz_localize(None)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"Observer: write dates as 2020-03-31, not as {str(dates)[:60]!r}") from error
+
+
+def _lengths(interval: float | str | None, ends: np.ndarray, index: Any) -> Any:
+    """The length of the reporting interval that ends at each of `ends`."""
+    if isinstance(interval, int | float):
+        return interval
+    gaps = np.diff(ends)
+    if np.asarray(index).dtype.kind not in "iuf" and gaps.size:
+        dates = _as_dates(index)
+        if dates.is_month_end.all() and np.array_equal(gaps, dates.day[1:]):
+            return np.asarray(dates.day)
+    if gaps.size and (interval == "previous" or np.allclose(gaps, gaps[0])):
+        return np.append(gaps[0], gaps)
+    raise ValueError(
+        "Incidence: the dates are not evenly spaced, so say what each count covers: interval=1 for one day, "
+        "or interval='previous' for all since the date before"
+    )
