@@ -1,0 +1,119 @@
+"""The parameters and the calls."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from epijax._core.model import Model, as_float_array
+from epijax._core.ranges import Parameter, parameter
+from epijax._core.status import SolveError
+from epijax._core.tracing import is_traced
+from epijax._engine.path import Path
+from epijax._engine.power_cost import PowerCost
+from epijax._engine.times import as_times
+from epijax.models._constants import require_constants
+from epijax.models._endemic_distancing import steady, transition
+
+
+class EndemicDistancing(Model):
+    """Distancing and vaccination against a disease that can be caught again after a fixed `immunity`.
+
+    `distancing_cost` is an `ej.PowerCost` or any rising convex function with `c(0) = 0`. A share `coverage`
+    is vaccinated regardless; given a distribution of `vaccine_cost`, the rest choose. The defaults are the
+    paper's Example 1.
+
+    >>> import epijax as ej
+    >>> round(float(ej.models.EndemicDistancing().steady_state().prevalence), 4)
+    0.08
+    """
+
+    beta: Parameter = parameter(0.4945, at_least=0)
+    gamma: Parameter = parameter(0.2, above=0)
+    harm: Parameter = parameter(0.3, at_least=0)
+    immunity: Parameter = parameter(1.0, at_least=0)
+    discount: Parameter = parameter(-math.log(0.95), above=0)
+    distancing_cost: Any = eqx.field(default_factory=lambda: PowerCost(0.07522))
+    coverage: Parameter = parameter(0.0, at_least=0, at_most=1)
+    vaccine_cost: Any = None
+    vaccine_duration: Parameter = parameter(1.0, above=0)
+    vaccine_subsidy: Parameter = parameter(0.0)
+    fine: Parameter = parameter(0.0)
+    minimum_distancing: Parameter = parameter(0.0, at_least=0, at_most=1)
+    i0: Parameter = parameter(1e-4, at_least=0, at_most=1)
+    distancing_subsidy: Parameter = parameter(0.0, at_most=1)
+
+    def requirements(self) -> Iterator[tuple[Any, str]]:
+        yield callable(self.distancing_cost), "distancing_cost must be an ej.PowerCost or a function of x"
+        yield (
+            self.vaccine_cost is None or hasattr(self.vaccine_cost, "cdf"),
+            "vaccine_cost must be None or a distribution, such as ej.distributions.Uniform(0, 0.02)",
+        )
+        require_constants(self, but=("distancing_cost", "vaccine_cost"))
+        if isinstance(self.distancing_cost, PowerCost):
+            require_constants(self.distancing_cost)
+        else:
+            yield from _shape_of_cost(self.distancing_cost)
+
+    def best_response(self, prevalence: Any) -> steady.Response:
+        """What people do and pay if prevalence stays at `prevalence`, a number or an array, for ever."""
+        prevalence = as_float_array(prevalence, "prevalence")
+        if not is_traced(prevalence):
+            levels = np.asarray(prevalence)
+            for outside in levels[~((levels >= 0) & (levels <= 1))]:
+                raise ValueError(f"EndemicDistancing: prevalence must be in [0, 1], not {outside:g}")
+        return steady.best_response(self, prevalence)
+
+    def steady_state(self) -> steady.EndemicState:
+        """The unique Nash steady state, which is free of disease if the disease cannot persist."""
+        return steady.steady_state(self)
+
+    def optimal_steady_state(self) -> steady.EndemicState:
+        """The steady state of least `social_cost`. Given a `vaccine_cost`, the planner sets coverage too."""
+        return steady.optimal_steady_state(self)
+
+    def equilibrium(
+        self,
+        ts: Any,
+        *,
+        lookahead: float | None = None,
+        intervals: int | None = None,
+        tolerance: float = 1e-6,
+    ) -> Path:
+        """The perfect-foresight path from a prevalence of `i0`, with nobody yet immune.
+
+        People expect the steady state from `lookahead` after the last time on. By default that is too far
+        off to matter. The mesh has `intervals` cells, placed to bring the error under `tolerance`: by default
+        512, and in a direct call 4096 if those fail.
+        """
+        if intervals is not None and not (isinstance(intervals, int | np.integer) and intervals >= 8):
+            raise ValueError(f"intervals must be a whole number of at least 8, not {intervals!r}")
+        if not is_traced(tolerance) and not tolerance > 0:
+            raise ValueError(f"tolerance must be positive, not {tolerance!r}")
+        if lookahead is not None and not is_traced(lookahead) and not 0 <= lookahead < math.inf:
+            raise ValueError(f"lookahead must be in [0, inf), not {lookahead!r}")
+        extra = None if lookahead is None else as_float_array(lookahead, "lookahead")
+        arguments = (self, as_times(ts), extra, as_float_array(tolerance, "tolerance"))
+        if intervals is not None:
+            return transition.equilibrium(*arguments, int(intervals))
+        with contextlib.suppress(SolveError):
+            return transition.equilibrium(*arguments, 512)
+        return transition.equilibrium(*arguments, 4096)
+
+
+def _shape_of_cost(cost: Any) -> Iterator[tuple[Any, str]]:
+    try:
+        values, slopes = jax.vmap(jax.value_and_grad(cost))(jnp.linspace(0, 1, 32, endpoint=False))
+    except TypeError as error:
+        raise ValueError(
+            "EndemicDistancing: distancing_cost must take one number to one number, using jax.numpy"
+        ) from error
+    rounding = 1e-9 * abs(slopes).max()
+    yield abs(values[0]) <= rounding, "distancing_cost must be finite on [0, 1), and zero at x = 0"
+    yield slopes[0] >= -rounding, "distancing_cost must not fall as x rises"
+    yield jnp.diff(slopes) >= -rounding, "distancing_cost must be convex"
