@@ -1,13 +1,17 @@
 """`Distribution`: what every distribution of one continuous variable offers."""
 
 import abc
+import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from epijax._core.model import Model, as_float_array, is_valid
+from epijax._core.solver import with_status
+from epijax._core.status import Status, first_failure
 from epijax._core.tracing import is_traced
 from epijax._numerics.quadrature import integrate
 from epijax._numerics.roots import bracketed_root
@@ -49,34 +53,28 @@ class Distribution(Model):
 
     def cdf(self, x: ArrayLike) -> Array:
         """P(X ≤ x)."""
-        x, inner = self._within(x)
-        return self._extend(x, 0.0, self.cdf_inside(inner), 1.0)
+        return _everywhere(self, "cdf_inside", (), as_float_array(x, "x"), 0.0, 1.0)
 
     def survival(self, x: ArrayLike) -> Array:
         """P(X > x)."""
-        x, inner = self._within(x)
-        return self._extend(x, 1.0, self._survival(inner), 0.0)
+        return _everywhere(self, "_survival", (), as_float_array(x, "x"), 1.0, 0.0)
 
     def pdf(self, x: ArrayLike) -> Array:
         """The density; where it jumps, its value just to the right."""
-        x, inner = self._within(x)
-        return self._extend(x, 0.0, self._pdf(inner), 0.0)
+        return _everywhere(self, "_pdf", (), as_float_array(x, "x"), 0.0, 0.0)
 
     def quantile(self, p: ArrayLike) -> Array:
         """The least x in the support with P(X ≤ x) ≥ p."""
-        p = as_float_array(p, "p")
-        if not is_traced(p) and not (jax.device_get(p) >= 0).all() & (jax.device_get(p) <= 1).all():
-            raise ValueError(f"{type(self).__name__}.quantile: p must be in [0, 1], not {p}")
-        return self._quantile(p) * nan_unless(is_valid(self) & (p >= 0) & (p <= 1))
+        return _checked_quantile(self, as_share(p, f"{type(self).__name__}.quantile: p"))
 
     def partial_moment(self, x: ArrayLike, order: int = 1) -> Array:
         """E[X^order; X ≤ x]: the moment counted only over values up to `x`."""
-        x, inner = self._within(x)
-        return self._extend(x, 0.0, self._partial_moment(inner, whole_order(order)), self.moment(order))
+        x, whole = as_float_array(x, "x"), self.moment(order)
+        return _everywhere(self, "_partial_moment", (whole_order(order),), x, 0.0, whole)
 
     def moment(self, order: int) -> Array:
         """E[X^order]."""
-        return self._moment(whole_order(order)) * nan_unless(is_valid(self))
+        return _checked_moment(self, whole_order(order))
 
     def mean(self) -> Array:
         """E[X]."""
@@ -84,7 +82,7 @@ class Distribution(Model):
 
     # The families override these with closed forms.
 
-    _formulas_hold_at_low = False
+    _has_flat_density = False  # constant from kink to kink
 
     def _survival(self, x: Array) -> Array:
         return 1 - self.cdf_inside(x)
@@ -127,23 +125,46 @@ class Distribution(Model):
         last = 1 - jnp.finfo(share.dtype).eps
         return integrate(lambda p: self._quantile(jnp.minimum(p, last)) ** order, jnp.sort(edges), order=12)
 
-    def _is_under(self, x: Array) -> Array:
-        return x < self.support[0] if self._formulas_hold_at_low else x <= self.support[0]
 
-    def _within(self, x: ArrayLike) -> tuple[Array, Array]:
-        """`x`, and a copy moved inside the support, where the formulas and their derivatives are finite."""
-        x, (low, high) = as_float_array(x, "x"), self.support
-        inside = jax.lax.stop_gradient(jnp.where(jnp.isfinite(high), (low + high) / 2, low + 1))
-        return x, jnp.where(self._is_under(x) | (x >= high), inside, x)
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _everywhere(
+    distribution: Distribution, formula: str, options: tuple[int, ...], x: Array, under: Array, over: Array
+) -> Array:
+    """A formula extended beyond the support, where it is never evaluated, lest its derivatives be NaN."""
+    low, high = distribution.support
+    is_under = x < low if distribution._has_flat_density else x <= low
+    harmless = jax.lax.stop_gradient(jnp.where(jnp.isfinite(high), (low + high) / 2, low + 1))
+    inside = getattr(distribution, formula)(jnp.where(is_under | (x >= high), harmless, x), *options)
+    value = jnp.where(is_under, under, jnp.where(x >= high, over, inside))
+    return nan_if_invalid(jnp.where(jnp.isnan(x), jnp.nan, value), distribution)
 
-    def _extend(self, x: Array, under: ArrayLike, inside: Array, over: ArrayLike) -> Array:
-        value = jnp.where(self._is_under(x), under, jnp.where(x >= self.support[1], over, inside))
-        return value * nan_unless(is_valid(self) & ~jnp.isnan(x))
+
+@jax.jit
+def _checked_quantile(distribution: Distribution, p: Array) -> Array:
+    return nan_if_invalid(
+        distribution._quantile(p) * jnp.where((p >= 0) & (p <= 1), 1.0, jnp.nan), distribution
+    )
 
 
-def nan_unless(holds: Array) -> Array:
-    """A factor that spoils a value and its derivatives where `holds` is false."""
-    return jnp.where(holds, 1.0, jnp.nan)
+@functools.partial(jax.jit, static_argnums=1)
+def _checked_moment(distribution: Distribution, order: int) -> Array:
+    return nan_if_invalid(distribution._moment(order), distribution)
+
+
+def nan_if_invalid(value: Array, distribution: Model) -> Array:
+    return with_status(
+        value, first_failure((is_valid(distribution), Status.INVALID_PARAMETERS)), distribution
+    )
+
+
+def as_share(value: ArrayLike, label: str) -> Array:
+    """`value` as an array. One outside [0, 1] raises, unless traced: the caller must then give NaN."""
+    share = as_float_array(value, label)
+    if not is_traced(share):
+        shares = np.asarray(share)
+        for outside in shares[~((shares >= 0) & (shares <= 1))]:
+            raise ValueError(f"{label} must be in [0, 1], not {outside:g}")
+    return share
 
 
 def whole_order(order: int) -> int:

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from epijax._core.model import require_scalars
 from epijax._core.ranges import Parameter, parameter
-from epijax._numerics.special import LARGEST_SHAPE, beta_tails, gamma_tails, log_beta
+from epijax._numerics.special import LARGEST_SHAPE, SMALLEST_SHAPE, beta_tails, gamma_tails, log_beta
 from epijax.distributions._base import Distribution
 
 
@@ -33,7 +33,7 @@ class Uniform(_Family):
     low: Parameter = parameter(0.0)
     high: Parameter = parameter(1.0)
 
-    _formulas_hold_at_low = True
+    _has_flat_density = True
 
     @property
     def support(self) -> tuple[ArrayLike, ArrayLike]:
@@ -84,7 +84,7 @@ class LogNormal(_Family):
 class Gamma(_Family):
     """Density proportional to x^(shape - 1) exp(-x / scale), with mean `shape * scale`."""
 
-    shape: Parameter = parameter(above=0, at_most=LARGEST_SHAPE)
+    shape: Parameter = parameter(at_least=SMALLEST_SHAPE, at_most=LARGEST_SHAPE)
     scale: Parameter = parameter(1.0, above=0)
 
     @property
@@ -111,8 +111,8 @@ class Gamma(_Family):
 class Beta(_Family):
     """Density proportional to z^(a - 1) (1 - z)^(b - 1), where z runs from 0 at `low` to 1 at `high`."""
 
-    a: Parameter = parameter(above=0, at_most=LARGEST_SHAPE)
-    b: Parameter = parameter(above=0, at_most=LARGEST_SHAPE)
+    a: Parameter = parameter(at_least=SMALLEST_SHAPE, at_most=LARGEST_SHAPE)
+    b: Parameter = parameter(at_least=SMALLEST_SHAPE, at_most=LARGEST_SHAPE)
     low: Parameter = parameter(0.0)
     high: Parameter = parameter(1.0)
 

@@ -25,7 +25,7 @@ class Histogram(Distribution):
     edges: Parameter = parameter()
     weights: Parameter = parameter(at_least=0)
 
-    _formulas_hold_at_low = True
+    _has_flat_density = True
 
     def requirements(self) -> Iterator[tuple[Any, str]]:
         if jnp.ndim(self.weights) != 1 or jnp.shape(self.edges) != (len(self.weights) + 1,):
