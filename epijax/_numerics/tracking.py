@@ -1,0 +1,87 @@
+"""Roots inside nested solves, where the last answer is an excellent guess at the next.
+
+Nesting `bracketed_root` three deep costs about a thousand evaluations and compiles the innermost function
+dozens of times. `track_root` resumes from its last root and slope, and traces its function once.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+_MAX_STEPS = 150
+
+
+class Track(NamedTuple):
+    """Where a root was last seen, and the function's slope there."""
+
+    root: Array
+    slope: Array
+
+    @classmethod
+    def guess(cls, root: ArrayLike, slope: ArrayLike) -> "Track":
+        return cls(jnp.asarray(root, dtype=float), jnp.asarray(slope, dtype=float))
+
+
+class _Search(NamedTuple):
+    track: Track
+    value: Array
+    state: Any
+    trial: Array
+    bracket: tuple[Array, Array]
+    step_before: Array
+    count: Array
+    done: Array
+
+
+def track_root(
+    f: Callable[[Array, Any], tuple[Array, Any]],
+    start: Track,
+    state: Any,
+    bounds: tuple[ArrayLike, ArrayLike],
+    tolerance: float,
+) -> tuple[Track, Any]:
+    """Where `f` falls through zero within `bounds`, or the bound beyond which it would. No derivatives.
+
+    `f(x, state)` returns its value and a new state, which comes back as it was at the root. Steps are
+    secant steps, or bisections whenever those stop shrinking. The caller checks the residual.
+    """
+    infinity = jnp.asarray(jnp.inf, dtype=float)
+
+    def advance(search: _Search) -> _Search:
+        x, first = search.trial, search.count == 0
+        value, state = f(x, search.state)
+        left, right = search.bracket
+        left, right = jnp.where(value > 0, x, left), jnp.where(value > 0, right, x)
+
+        secant = (value - search.value) / (x - search.track.root)
+        informative = ~first & (secant < 0) & (abs(value - search.value) > 100 * tolerance)
+        slope = jnp.where(informative, secant, search.track.slope)
+        trial = x - value / slope
+        # Until the root is bracketed, the midpoint is infinite and so tries a bound.
+        promising = (left <= trial) & (trial <= right) & (abs(trial - x) < search.step_before / 2)
+        trial = jnp.clip(jnp.where(promising, trial, (left + right) / 2), *bounds)
+
+        done = ~(abs(value) > tolerance) | (abs(trial - x) <= jnp.finfo(x.dtype).eps * abs(x))
+        step = jnp.where(first, infinity, abs(x - search.track.root))
+        return _Search(Track(x, slope), value, state, trial, (left, right), step, search.count + 1, done)
+
+    trial = jnp.clip(start.root, *bounds)
+    search = _Search(
+        start, infinity, state, trial, (-infinity, infinity), infinity, jnp.int32(0), jnp.asarray(False)
+    )
+    search = lax.while_loop(lambda search: ~search.done & (search.count < _MAX_STEPS), advance, search)
+    return search.track, search.state
+
+
+def implicit_vector(f: Callable[[Array], Array], root: Array) -> Array:
+    """A root of the small system `f`, found by any means, with its derivatives in what `f` closes over."""
+    return lax.custom_root(
+        f,
+        lax.stop_gradient(root),
+        solve=lambda _, x: x,
+        tangent_solve=lambda linear, rhs: jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(rhs)), rhs),
+    )
