@@ -18,7 +18,9 @@ from epijax._numerics.ode import solve_ode
 
 
 @solver
-def simulate(model: Any, ts: Array, given: dict[str, Any], tolerance: float, max_steps: int) -> Path:
+def simulate(
+    model: Any, ts: Array, given: dict[str, Any], tolerance: float, max_steps: int, step: float | None = None
+) -> Path:
     system = System(model)
 
     def field(t: Array, state: Rows, args: Any) -> tuple[Rows, Any]:
@@ -39,6 +41,7 @@ def simulate(model: Any, ts: Array, given: dict[str, Any], tolerance: float, max
         breaks=switch_dates(nudged, lambda t: actions_at(nudged, nudged_given, t)),
         tolerance=tolerance,
         max_steps=max_steps,
+        step=step,
     )
     last = tuple(rows[-1] for rows in states)
     terminal_cost = total(last, system.terminal_costs(last))

@@ -24,7 +24,7 @@ from epijax._numerics.two_way import Positions, substitute
 Rebuild = Callable[[list[Any]], Problem]
 
 _TAPE_LENGTH = 1024
-_PROBE_SLACK = 4.0  # the probe is a safeguard: it should not shorten steps that suit the solution
+_PROBE_SLACK = 1.5  # the probe is a safeguard: it should not shorten steps that suit the solution
 
 
 class _Span(NamedTuple):
