@@ -16,6 +16,7 @@ from epijax._tools.fitting import *  # noqa: F403
 from epijax._tools.optimizing import *  # noqa: F403
 from epijax._tools.reading import *  # noqa: F403
 from epijax._tools.sweeping import *  # noqa: F403
+from epijax._tools.sensitivity import sensitivity
 
 __all__ = [
     "Action",
@@ -29,5 +30,6 @@ __all__ = [
     "models",
     "noise",
     "parameter",
+    "sensitivity",
     "value_at",
 ]

@@ -8,9 +8,11 @@ from jax.typing import ArrayLike
 
 from epijax._core.model import Model
 from epijax._core.status import SolveError
-from epijax._engine import simulation
+from epijax._core.tracing import is_traced
+from epijax._engine import chosen_paths, simulation
 from epijax._engine.action import Action
 from epijax._engine.faults import naming_faults
+from epijax._engine.game import DEFAULT_INTERVALS
 from epijax._engine.given import as_given, raise_if_out_of_bounds
 from epijax._engine.path import Path
 from epijax._engine.times import as_times
@@ -69,3 +71,24 @@ class CompartmentModel(Model):
             except SolveError:
                 raise_if_out_of_bounds(self, given, times)
                 raise
+
+    def equilibrium(self, ts: ArrayLike, *, tolerance: float = 1e-6, max_intervals: int = DEFAULT_INTERVALS) -> Path:
+        """The Nash path: each person minimises their own discounted cost, foreseeing the epidemic."""
+        return _solved(chosen_paths.equilibrium, self, as_times(ts), *_accuracy(tolerance, max_intervals))
+
+    def planner(self, ts: ArrayLike, *, tolerance: float = 1e-6, max_intervals: int = DEFAULT_INTERVALS) -> Path:
+        """The path of least total cost: the cheaper of the best mitigation and the best suppression."""
+        return _solved(chosen_paths.planner, self, as_times(ts), *_accuracy(tolerance, max_intervals))
+
+
+def _solved(solve: Any, model: CompartmentModel, *arguments: Any) -> Any:
+    with naming_faults(model, lambda: solve.__wrapped__(model, *arguments)):
+        return solve(model, *arguments)
+
+
+def _accuracy(tolerance: Any, limit: int) -> tuple[Any, int]:
+    if not is_traced(tolerance) and not 1e-12 <= tolerance <= 0.1:
+        raise ValueError(f"tolerance must be in [1e-12, 0.1], not {tolerance}")
+    if not isinstance(limit, int) or not 32 <= limit <= 10**7:
+        raise ValueError(f"the most steps or intervals must be a whole number in [32, 1e7], not {limit!r}")
+    return tolerance, limit

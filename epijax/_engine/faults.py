@@ -11,6 +11,7 @@ from jax import Array
 
 from epijax._core.model import parameters_of
 from epijax._core.status import SolveError, Status, first_failure
+from epijax._engine.choice import strays
 from epijax._engine.path import Path
 from epijax._engine.system import Rows, Situation, System
 from epijax._engine.times import times_are_valid
@@ -66,6 +67,9 @@ def _faults(system: System, path: Path | None, status: Status) -> Iterator[str]:
     for name, cost in system.named_states(system.terminal_costs(system.start)).items():
         if not np.all(np.isfinite(cost)):
             yield f"the terminal cost of {name} is {cost}"
+    for action, compartment in np.argwhere(strays(system, t0)):
+        name, where = list(system.actions)[action], system.compartments[compartment]
+        yield f"own.{name} enters what {where} faces, but {where} does not choose it; add it to `by`, or use crowd.{name}"
     if status not in _SHOWN_ON_THE_PATH:
         return
     yield from _faults_at(

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from epijax._core.model import as_float_array
@@ -68,9 +69,10 @@ class System:
     def size(self) -> int:
         return len(self.compartments) * math.prod(self.groups)
 
-    def choosers(self, action: str) -> list[int]:
-        by = self.actions[action].by
-        return [self.compartments.index(name) for name in dict.fromkeys([by] if isinstance(by, str) else by)]
+    def membership(self) -> np.ndarray:
+        """Whether each action (row) is chosen in each compartment (column)."""
+        rows = [[name in _choosers(action) for name in self.compartments] for action in self.actions.values()]
+        return np.array(rows, dtype=bool).reshape(len(self.actions), len(self.compartments))
 
     def situation(self, t: Array, state: Rows, own: Rows, crowd: Rows) -> Situation:
         people = Named("compartment", self.compartments, state)
@@ -193,9 +195,13 @@ class System:
         for name, action in actions.items():
             if name in self.compartments:
                 raise ValueError(f"{self.label}: {name!r} names both an action and a compartment")
-            for chooser in [action.by] if isinstance(action.by, str) else action.by:
+            for chooser in _choosers(action):
                 self._known(f"actions[{name!r}]", chooser)
         return dict(actions)
+
+
+def _choosers(action: Action) -> tuple[str, ...]:
+    return (action.by,) if isinstance(action.by, str) else action.by
 
 
 def total(sizes: Rows, per_person: Rows) -> Array:

@@ -1,4 +1,4 @@
-"""Reading a function's traced program for what depends on what, and for the times at which it switches."""
+"""Reading a function's traced program for the times at which it switches."""
 
 import enum
 from collections.abc import Callable
@@ -26,7 +26,8 @@ def switch_times(f: Callable[[Array, Any], Any], example: Any) -> Array:
     These are where `f` may jump whatever `x` is. They are differentiable in what `f` closes over, come in
     no order, and may be infinite.
     """
-    program = _inlined(f, 0.0, example)
+    with jax.disable_jit():  # inlines the calls inside jax.numpy
+        program = jax.make_jaxpr(f)(jnp.zeros(()), example)
     time, *others = program.jaxpr.invars
     kind = _propagate(program.jaxpr, {time: _Dependence.AFFINE} | dict.fromkeys(others, _Dependence.OTHER))
     compared = [
@@ -48,18 +49,6 @@ def switch_times(f: Callable[[Array, Any], Any], example: Any) -> Array:
     gap, slope = jax.jvp(gaps, (jnp.zeros(()),), (jnp.ones(()),))
     crosses = (slope != 0) & jnp.isfinite(gap)
     return jnp.where(crosses, -jnp.where(crosses, gap, 0.0) / jnp.where(crosses, slope, 1.0), jnp.inf)
-
-
-def reaches(f: Callable[[Any], Any], example: Any) -> list[list[bool]]:
-    """`[i][j]` is whether leaf `i` of the argument of `f` enters the formula for leaf `j` of its result."""
-    jaxpr = _inlined(f, example).jaxpr
-    kinds = [_propagate(jaxpr, {source: _Dependence.OTHER}) for source in jaxpr.invars]
-    return [[bool(kind(output)) for output in jaxpr.outvars] for kind in kinds]
-
-
-def _inlined(f: Callable[..., Any], *examples: Any) -> core.ClosedJaxpr:
-    with jax.disable_jit():
-        return jax.make_jaxpr(f)(*examples)
 
 
 def _propagate(jaxpr: core.Jaxpr, known: dict[Any, _Dependence]) -> Callable[[Any], _Dependence]:

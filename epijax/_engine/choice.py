@@ -1,0 +1,121 @@
+"""What people, or a planner, choose at one instant, given what each compartment is worth."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from epijax._engine.system import System
+from epijax._numerics.box import Box, interior
+
+# Stands in for an empty compartment, so that its members' choice is the limit as it empties.
+_VANISHING = 1e-100
+
+
+class Instant(NamedTuple):
+    """`visible` is zero for a compartment whose effect on others a planner should leave out.
+
+    A deviator's `odds` of being in each compartment may differ from the crowd's, which are `people`.
+    """
+
+    model: Any
+    t: Array
+    people: Array
+    values: Array
+    visible: Array | float = 1.0
+    odds: Array | None = None
+
+
+def social_hamiltonian(system: System, at: Instant, actions: Array) -> Array:
+    now = system.situation(at.t, at.people * at.visible, actions, actions)
+    value = system.named_states(at.values)
+    of_newborns = sum(jnp.sum(born * value[name]) for name, born in now.births.items())
+    return jnp.sum(at.people * system.hamiltonians(now, at.values, private=False)) + of_newborns
+
+
+def private_margins(system: System, at: Instant, own: Array, crowd: Array) -> Array:
+    """What more of each action costs the average person who chooses it."""
+    odds = at.people if at.odds is None else at.odds
+    odds = jnp.where(odds > 0, odds, _VANISHING)
+
+    def average(slopes: Array, members: np.ndarray) -> Array:
+        if len(members) == 1:
+            return slopes[members[0]]
+        # Scaled first, since the derivatives of a ratio of tiny numbers overflow.
+        shares = [odds[k] * lax.stop_gradient(1 / sum(odds[j] for j in members)) for k in members]
+        return sum(share * slopes[k] for share, k in zip(shares, members, strict=True)) / sum(shares)
+
+    return jnp.stack(list(map(average, _own_slopes(system, at, own, crowd), _members(system))))
+
+
+def strays(system: System, t: Array) -> Array:
+    """Whether each action (row) enters, as `own`, the payoff of a compartment (column) that does not choose it."""
+    people = jnp.stack(system.start)
+    people = jnp.where(people > 0, people, 1e-3 * jnp.max(people))
+    values = jnp.sqrt(jnp.arange(2.0, system.size + 2)).reshape(people.shape)
+    actions = interior(*system.bounds(t))
+    slopes = jnp.array(_own_slopes(system, Instant(system.model, t, people, values), actions, actions))
+    return (abs(slopes) > 0).reshape(*system.membership().shape, math.prod(system.groups)).any(axis=2) & ~system.membership()
+
+
+def _own_slopes(system: System, at: Instant, own: Array, crowd: Array) -> list[Array]:
+    """For each action, the derivative of every compartment's Hamiltonian in it.
+
+    A person's payoff depends on their own group's action alone, so one pass serves all groups.
+    """
+
+    def slopes(k: int) -> Array:
+        def hamiltonians(action: Array) -> Array:
+            now = system.situation(at.t, at.people, [*own[:k], action, *own[k + 1 :]], crowd)
+            return system.hamiltonians(now, at.values, private=True)
+
+        return jax.jvp(hamiltonians, (own[k],), (jnp.ones_like(own[k]),))[1]
+
+    return [slopes(k) for k in range(len(own))]
+
+
+def social_margins(system: System, at: Instant, actions: Array) -> Array:
+    """What more of each action costs everyone, for each person who takes it."""
+    people = jnp.where(at.people > 0, at.people, _VANISHING)
+    at = at._replace(people=people)
+    choosers = jnp.stack([sum(people[k] for k in members) for members in _members(system)])
+    norm = lax.stop_gradient(1 / choosers)
+    return jax.grad(lambda actions: social_hamiltonian(system, at, actions))(actions) * norm / (choosers * norm)
+
+
+def _members(system: System) -> list[np.ndarray]:
+    return [np.flatnonzero(chooses) for chooses in system.membership()]
+
+
+def as_actions(system: System, flat: Array) -> Array:
+    return flat.reshape(len(system.actions), *system.groups)
+
+
+def _bounds(at: Instant) -> tuple[Array, Array]:
+    low, high = System(at.model).bounds(at.t)
+    return low.ravel(), high.ravel()
+
+
+def _nash_slope(flat: Array, at: Instant) -> Array:
+    system = System(at.model)
+    actions = as_actions(system, flat)
+    return private_margins(system, at, actions, actions).ravel()
+
+
+def _planner_slope(flat: Array, at: Instant) -> Array:
+    system = System(at.model)
+    return social_margins(system, at, as_actions(system, flat)).ravel()
+
+
+def _response_slope(flat: Array, facing: tuple[Instant, Array]) -> Array:
+    at, crowd = facing
+    system = System(at.model)
+    return private_margins(system, at, as_actions(system, flat), crowd).ravel()
+
+
+NASH = Box(_nash_slope, _bounds)
+PLANNER = Box(_planner_slope, _bounds)
+BEST_RESPONSE = Box(_response_slope, lambda facing: _bounds(facing[0]))

@@ -1,0 +1,62 @@
+"""The equilibrium's path and the planner's."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from epijax._core.solver import solver
+from epijax._core.status import Status, first_failure
+from epijax._engine.appraisal import SolvedAppraisal
+from epijax._engine.choice import strays
+from epijax._engine.faults import NEGLIGIBLE_RATE, fault_at_start, lowest_rate
+from epijax._engine.game import Chooser, Game
+from epijax._engine.path import Path
+from epijax._engine.system import System
+
+
+@solver
+def equilibrium(model: Any, ts: Array, tolerance: float, max_intervals: int) -> Path:
+    return _chosen_path(model, ts, "nash", tolerance, max_intervals)
+
+
+@solver
+def planner(model: Any, ts: Array, tolerance: float, max_intervals: int) -> Path:
+    return _chosen_path(model, ts, "planner", tolerance, max_intervals)
+
+
+def _chosen_path(model: Any, ts: Array, chooser: Chooser, tolerance: float, max_intervals: int) -> Path:
+    system, game = System(model), Game.of(model, ts, chooser, given={})
+    fixed = System(lax.stop_gradient(model))
+    fault = fault_at_start(fixed, lax.stop_gradient(ts), fixed.baseline(lax.stop_gradient(ts[0])))
+    fault = first_failure((fault == 0, fault), (~jnp.any(strays(fixed, lax.stop_gradient(ts[0]))), Status.INVALID_PARAMETERS))
+    solution, code = game.solve(tolerance, max_intervals, wanted=fault == 0)
+
+    def integrands(t: Array, z: Array, crossing: Array) -> Any:
+        at = game.instant(t, *jnp.split(z, 2))
+        actions = game.choose(at, crossing)
+        now = game.system.situation(t, at.people, actions, actions)
+        negativity = jnp.minimum(lowest_rate(now) + NEGLIGIBLE_RATE, 0.0)
+        return system.flows(now, at.people), game.discounted_cost(at, now), negativity, game.flatness(at, actions)
+
+    flows, running_cost, negativity, flatness = solution.integrals(game, integrands, ts)
+    points = jax.vmap(solution.at)(ts)
+    cost = running_cost[-1] + game.terminal(points[-1, : system.size])[1]
+
+    def report(t: Array, z: Array) -> tuple[Array, Array, Array]:
+        u, values = jnp.split(z, 2)
+        # The model as given, not as nudged, so that a step is reported from its own date on.
+        at = game.instant(t, u, values)._replace(model=model)
+        return game.coordinates.sizes(u, exact=True).reshape(at.people.shape), game.choose(at), at.values
+
+    states, actions, values = jax.vmap(report, out_axes=1)(ts, points)
+    code = first_failure(
+        (fault == 0, fault),
+        (code == 0, code),
+        (~(negativity[-1] < 0), Status.NEGATIVE_RATE),
+        (~jnp.any(jnp.all(flatness[-1] > 0, axis=0)), Status.NOT_CONVEX),
+        (jnp.isfinite(cost) & jnp.all(jnp.isfinite(actions)), Status.NOT_FINITE),
+    )
+    appraisal = SolvedAppraisal(model, ts, tolerance, game, solution, None if game.chooser == "planner" else values)
+    return Path(ts, cost, system.named_states(states), system.named_actions(actions), flows, appraisal, _code=code)

@@ -1,0 +1,143 @@
+"""One person's problem against a crowd whose path is fixed.
+
+These are backward initial value problems, integrated by Runge-Kutta steps. They share no discretisation with
+the collocation that found the path, which is what makes a small regret an independent check.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from epijax._core.result import Result
+from epijax._core.solver import solver
+from epijax._engine.choice import BEST_RESPONSE, Instant, as_actions, private_margins, social_margins
+from epijax._engine.game import Game
+from epijax._engine.system import System
+from epijax._numerics.boundary.problem import largest_sizes
+from epijax._numerics.boundary.solution import Solution
+from epijax._numerics.ode import solve_ode
+
+_MAX_STEPS = 100_000
+# With a shared action, a deviator's odds of being in each compartment and their best response depend on each
+# other. Krotov's method alternates between the two, and gains with every round.
+_ROUNDS = 8
+_BELIEF_TIMES = 1025
+
+
+class Answer(Result):
+    value: Any
+
+
+@solver
+def values(game: Game, solution: Solution, ts: Array, tolerance: Array) -> Answer:
+    """The private value of each compartment for someone who does as the crowd does."""
+
+    def hamiltonians(at: Instant, crowd: Array, values: Array) -> tuple[Array, Any]:
+        return _private(at, crowd, crowd, values), ()
+
+    found, _, code = _backward(game, solution, hamiltonians, ts, tolerance)
+    return Answer(jnp.moveaxis(found, 0, 1), _code=code)
+
+
+@solver
+def pigouvian_subsidy(game: Game, solution: Solution, ts: Array, tolerance: Array) -> Answer:
+    """The private marginal cost of each action less the social one, for people who foresee the subsidy."""
+    system = game.system
+
+    def subsidy(at: Instant, crowd: Array, values: Array) -> Array:
+        return private_margins(system, at._replace(values=values), crowd, crowd) - social_margins(system, at, crowd)
+
+    def hamiltonians(at: Instant, crowd: Array, values: Array) -> tuple[Array, Any]:
+        payments = subsidy(at, crowd, values) * crowd
+        return _private(at, crowd, crowd, values) - jnp.tensordot(system.membership().T, payments, axes=1), ()
+
+    found, _, code = _backward(game, solution, hamiltonians, ts, tolerance)
+    subsidies = jax.vmap(lambda t, values: subsidy(*_crowd_at(game, solution, t), values), out_axes=1)(ts, found)
+    return Answer(subsidies, _code=code)
+
+
+@solver
+def regret(game: Game, solution: Solution, tolerance: Array) -> Answer:
+    """The value of following the crowd less that of the best response, for each person at the start."""
+    system = game.system
+    if not system.actions:
+        return Answer(jnp.zeros(()))
+    shared = bool((system.membership().sum(axis=1) > 1).any())
+    times = jnp.linspace(game.first, game.last, _BELIEF_TIMES if shared else 2)
+    start = jnp.stack(system.start)
+
+    def between(rows: Array, t: Array) -> Array:
+        position = (t - times[0]) / (times[1] - times[0])
+        k = jnp.clip(jnp.floor(position).astype(int), 0, len(times) - 2)
+        return rows[k] + (position - k) * (rows[k + 1] - rows[k])
+
+    def best_response(at: Instant, crowd: Array, values: Array, odds: Array) -> Array:
+        return as_actions(system, BEST_RESPONSE.solve((at._replace(values=values, odds=odds), crowd)))
+
+    def look_back(odds: Array) -> tuple[Array, Array, Array]:
+        """`odds` is the deviator's chance of being in each compartment, relative to the crowd's."""
+
+        def hamiltonians(at: Instant, crowd: Array, pair: Array) -> tuple[Array, Array]:
+            own = best_response(at, crowd, pair[1], at.people * between(odds, at.t))
+            gain = system.named_states(pair[0] - pair[1])
+            births = system.situation(at.t, at.people, crowd, crowd).births
+            of_newborns = sum((jnp.sum(born * gain[name]) for name, born in births.items()), jnp.zeros(()))
+            both = jnp.stack([_private(at, crowd, crowd, pair[0]), _private(at, own, crowd, pair[1])])
+            return both, jnp.exp(-system.discount * (at.t - game.first)) * of_newborns
+
+        pairs, of_newborns, code = _backward(game, solution, hamiltonians, times, tolerance, copies=(2,))
+        return (jnp.sum(start * (pairs[0, 0] - pairs[0, 1])) + of_newborns) / jnp.sum(start), pairs[:, 1], code
+
+    def look_ahead(best_values: Array) -> Array:
+        def field(t: Array, deviators: Array, _: None) -> tuple[Array, Any]:
+            at, crowd = _crowd_at(game, solution, t)
+            own = best_response(at, crowd, between(best_values, t), deviators)
+            return jnp.stack(system.change(system.flows(system.situation(t, at.people, own, crowd), deviators))), ()
+
+        deviators = solve_ode(field, start, times, None, breaks=game.breaks, tolerance=1e-4, max_steps=_MAX_STEPS).states
+        crowd = jax.vmap(lambda t: _crowd_at(game, solution, t)[0].people)(times)
+        return jnp.where((crowd > 0) & (deviators > 0), deviators / crowd, 1.0)
+
+    odds = jnp.ones((len(times), *start.shape))
+    if shared:
+        # The gain is stationary in the best response, so its derivative need not pass through the rounds.
+        odds = lax.stop_gradient(lax.fori_loop(0, _ROUNDS, lambda _, odds: lax.stop_gradient(look_ahead(look_back(odds)[1])), odds))
+    gain, _, code = look_back(odds)
+    return Answer(jnp.maximum(gain, 0.0), _code=code)
+
+
+def _crowd_at(game: Game, solution: Solution, t: Array) -> tuple[Instant, Array]:
+    at = game.instant(t, *jnp.split(solution.at(t), 2))
+    return at, game.choose(at)
+
+
+def _private(at: Instant, own: Array, crowd: Array, values: Array) -> Array:
+    system = System(at.model)
+    return system.hamiltonians(system.situation(at.t, at.people, own, crowd), values, private=True)
+
+
+def _backward(
+    game: Game,
+    solution: Solution,
+    hamiltonians: Callable[[Instant, Array, Array], tuple[Array, Any]],
+    ts: Array,
+    tolerance: Array,
+    copies: tuple[int, ...] = (),
+) -> tuple[Array, Any, Array]:
+    """V at `ts`, where V' = ρV - h from the terminal costs, and the integral of what else `hamiltonians` gives."""
+    system = game.system
+    ending = jnp.stack(system.terminal_costs(_crowd_at(game, solution, game.last)[0].people))
+    # Values cross zero, where a relative tolerance cannot be met, so they are integrated above an offset.
+    average_value = largest_sizes(*lax.stop_gradient((game, solution.mesh)))[-1]
+    offset = lax.stop_gradient(2 * average_value + 2 * jnp.max(-ending, initial=0.0) + 1e-100)
+
+    def field(minus_t: Array, raised: Array, _: None) -> tuple[Array, Any]:
+        paid, integrand = hamiltonians(*_crowd_at(game, solution, -minus_t), raised - offset)
+        return paid - system.discount * (raised - offset), integrand
+
+    start = jnp.broadcast_to(ending + offset, (*copies, *ending.shape))
+    raised, totals, code = solve_ode(field, start, -ts[::-1], None, breaks=-game.breaks, tolerance=tolerance, max_steps=_MAX_STEPS)
+    return raised[::-1] - offset, jax.tree.map(lambda total: total[-1], totals), code

@@ -1,0 +1,169 @@
+"""A declared model as a boundary problem: compartments forward in time, their values backward.
+
+With h the Hamiltonian of a person in each compartment (cost plus expected change in value) and ρ the discount
+rate, private values obey V' = ρV - h. The planner's obey V' = ρV - ∂(Σ size · h)/∂size, which adds what a
+person in each compartment does to everyone else.
+"""
+
+from typing import Any, Literal, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from epijax._engine.choice import NASH, PLANNER, Instant, as_actions, social_hamiltonian
+from epijax._engine.coordinates import Coordinates
+from epijax._engine.given import actions_at
+from epijax._engine.switches import switch_dates, with_distinct_dates
+from epijax._engine.system import Situation, System, total
+from epijax._numerics.boundary import attempts
+from epijax._numerics.boundary.problem import stops_around
+from epijax._numerics.boundary.solution import Solution, differentiable
+from epijax._numerics.implicit import with_jacobian
+from epijax._numerics.small_matrices import solve
+
+Chooser = Literal["nash", "planner", "given"]
+DEFAULT_INTERVALS = 2048
+_CONDITIONS = {"nash": NASH, "planner": PLANNER}
+
+
+class Game(eqx.Module):
+    model: Any
+    given: dict[str, Any]
+    first: Array
+    last: Array
+    breaks: Array
+    mesh_stops: Array
+    coordinates: Coordinates
+    chooser: Chooser = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: Any, ts: Array, chooser: Chooser, given: dict[str, Any]) -> Self:
+        model, given = with_distinct_dates((model, given), ts)
+        system = System(model)
+        breaks = switch_dates(system, lambda t: actions_at(system, given, t))
+        stops = stops_around(breaks, ts[0], ts[-1])
+        coordinates = Coordinates.of(System(lax.stop_gradient(model)), lax.stop_gradient(stops[0]))
+        chooser = chooser if system.actions else "given"
+        return cls(model, given, ts[0], ts[-1], breaks, stops, coordinates, chooser)
+
+    @property
+    def system(self) -> System:
+        return System(self.model)
+
+    def solve(self, tolerance: Any, max_intervals: int, wanted: Array) -> tuple[Solution, Array]:
+        """The solution and its status code."""
+        fixed = lax.stop_gradient(self)
+        # People first act as if today would last. Amplified, the same values hold the epidemic near its seed.
+        suppressing = 10 / fixed.coordinates.seed_share(fixed.start())
+        amplifications = jnp.array({"nash": [1.0, 0.0], "planner": [1.0, suppressing], "given": [1.0]}[self.chooser])
+        starts = amplifications[:, None] * fixed._frozen_values()
+        found = attempts.solve(fixed, starts, tolerance, wanted, max_intervals, minimise=self.chooser == "planner")
+        return differentiable(self, found), found.code
+
+    def instant(self, t: Array, u: Array, values: Array) -> Instant:
+        shape = (-1, *self.system.groups)
+        at = Instant(self.model, t, self.coordinates.sizes(u).reshape(shape), values.reshape(shape))
+        if self.chooser != "planner":
+            return at
+        # Where there is no epidemic, the social cost of a first case would grow until it overflowed.
+        return at._replace(visible=jnp.where(self.coordinates.reachable | (u != 0), 1.0, 0.0).reshape(shape))
+
+    def choose(self, at: Instant, crossing: Array | None = None) -> Array:
+        if self.chooser == "given":
+            return actions_at(self.system, self.given, at.t)
+        return as_actions(self.system, _CONDITIONS[self.chooser].solve(at, crossing))
+
+    def flatness(self, at: Instant, actions: Array) -> Array:
+        """Where the objective is not strictly convex in an action: whether it is off each bound.
+
+        An action that is off both at some time jumps between them, or has no best value.
+        """
+        if self.chooser == "given":
+            return jnp.zeros((2, 0))
+        at, actions = lax.stop_gradient((at, actions.ravel()))
+        conditions = _CONDITIONS[self.chooser]
+        low, high = conditions.bounds(at)
+        curvature = jnp.diagonal(jax.jacfwd(conditions.slope)(actions, at))
+        concave = (curvature < 0) & (self.chooser == "nash")
+        return (((curvature <= 0) & jnp.stack([actions > low, actions < high])) | concave).astype(actions.dtype)
+
+    def discounted_cost(self, at: Instant, now: Situation) -> Array:
+        return jnp.exp(-self.system.discount * (at.t - self.first)) * total(at.people, now.costs)
+
+    def start(self) -> Array:
+        return self.coordinates.of_start(jnp.stack(self.system.start).ravel())
+
+    def stops(self) -> Array:
+        return self.mesh_stops
+
+    def terminal(self, u: Array) -> tuple[Array, Array]:
+        system, people = self.system, self.instant(self.last, u, u).people
+
+        def cost(people: Array) -> Array:
+            return total(people, system.terminal_costs(people))
+
+        values = jax.grad(cost)(people) if self.chooser == "planner" else jnp.stack(system.terminal_costs(people))
+        return values.ravel(), jnp.exp(-system.discount * (self.last - self.first)) * cost(people)
+
+    def field(self, t: Array, z: Array, steering: Array, crossing: Array | None = None) -> tuple[Array, Array]:
+        system, (u, values) = self.system, jnp.split(z, 2)
+        at = self.instant(t, u, steering)
+        actions = self.choose(at, crossing)
+        now = system.situation(t, at.people, actions, actions)
+        at = at._replace(values=values.reshape(at.values.shape))
+        if self.chooser == "planner":
+            paid = jax.grad(lambda y: social_hamiltonian(system, at._replace(people=y), actions))(at.people)
+        else:
+            paid = system.hamiltonians(now, at.values, private=True)
+        slope = jnp.concatenate([self._velocity(u, at, now), system.discount * values - paid.ravel()])
+        return slope, self.discounted_cost(at, now)
+
+    def pace(self, t: Array, u: Array, steering: Array) -> tuple[Array, Array, Array]:
+        at = self.instant(t, u, steering)
+        actions = self.choose(at)
+        now = self.system.situation(t, at.people, actions, actions)
+        velocity = self._velocity(u, at, now)
+        # Values change as fast as people leave a compartment; the planner's also as fast as an epidemic grows.
+        density = jnp.max(jnp.array([self.system.discount, *map(jnp.max, now.rates.values())])) / 4
+        if self.chooser == "planner":
+            density = jnp.maximum(density, 2 * jnp.max(jnp.where(self.coordinates.logarithmic, velocity, 0.0)))
+        return velocity, self.discounted_cost(at, now), density
+
+    def clearance(self, t: Array, z: Array) -> Array:
+        if self.chooser == "given":
+            return jnp.zeros(0)
+        at = self.instant(t, *jnp.split(z, 2))
+        return _CONDITIONS[self.chooser].clearance(self.choose(at).ravel(), at)
+
+    def sizes(self, t: Array, z: Array) -> Array:
+        u, values = jnp.split(z, 2)
+        people = abs(self.coordinates.sizes(u))
+        population = jnp.sum(people) + jnp.finfo(u.dtype).tiny
+        return jnp.concatenate([abs(z), jnp.stack([population, jnp.sum(people * abs(values)) / population])])
+
+    def error_scale(self, z: Array, largest_sizes: Array) -> Array:
+        (u, values), (largest_u, largest_values) = jnp.split(z, 2), jnp.split(largest_sizes[:-2], 2)
+        population, average_value = largest_sizes[-2:]
+        is_linear = ~(self.coordinates.logarithmic | self.coordinates.relative)
+        of_states = jnp.where(is_linear, abs(u) + 0.1 * largest_u + 1e-9 * population, 1 + abs(u) / 50)
+        floor = 0.1 * jnp.minimum(largest_values, average_value) + 1e-3 * average_value
+        return jnp.concatenate([of_states, abs(values) + floor]) + 1e-100
+
+    def _frozen_values(self) -> Array:
+        """What each compartment would be worth if the first day's rates and costs held for ever."""
+        system, t = self.system, self.mesh_stops[0]
+        state, actions = jnp.stack(system.start), actions_at(system, self.given, t)
+        now, ending = system.situation(t, state, actions, actions), 1 / (self.last - self.first)
+
+        def imbalance(values: Array) -> Array:
+            paid = system.hamiltonians(now, values.reshape(state.shape), private=self.chooser != "planner")
+            return (system.discount + ending) * values - (paid + ending * jnp.stack(system.terminal_costs(state))).ravel()
+
+        at_zero, matrix = with_jacobian(imbalance, jnp.zeros(state.size))
+        return jnp.nan_to_num(solve(matrix, -at_zero), posinf=0, neginf=0)
+
+    def _velocity(self, u: Array, at: Instant, now: Situation) -> Array:
+        change = self.system.change(self.system.flows(now, at.people))
+        return self.coordinates.velocity(u, jnp.stack(change).ravel())

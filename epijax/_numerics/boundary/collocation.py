@@ -1,0 +1,71 @@
+"""Hermite-Simpson collocation: a cubic on each interval that obeys the field at its ends and middle."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from epijax._numerics.boundary.problem import Mesh, Problem
+from epijax._numerics.boundary.riccati import Equations, eliminate, substitute
+from epijax._numerics.implicit import with_jacobian
+from epijax._numerics.loops import repeat
+from epijax._numerics.small_matrices import product, with_row
+
+
+def cubic(fraction: Array | float, width: Array, z0: Array, z1: Array, f0: Array, f1: Array) -> Array:
+    rise = z1 - z0
+    bend = (1 - fraction) * (width * f0 - rise) - fraction * (width * f1 - rise)
+    return z0 + fraction * (rise + (1 - fraction) * bend)
+
+
+def simpson_residual(width: Array, z0: Array, z1: Array, f0: Array, middle: Array, f1: Array) -> Array:
+    return z1 - z0 - width / 6 * (f0 + 4 * middle + f1)
+
+
+class Linearisation(NamedTuple):
+    factors: Array
+    end_gain: Array
+    residuals: Equations
+
+    def newton_step(self, intervals: Array, residuals: Equations) -> Array:
+        return -substitute(self.factors, self.end_gain, intervals, residuals)
+
+
+def linearise(problem: Problem, mesh: Mesh, factors: Array, trust: Array | float = 1.0) -> Linearisation:
+    """The collocation equations and their factorised Jacobian, written into the buffer `factors`.
+
+    With `trust` below one, controls follow only that share of a change in the costates. For a minimisation
+    this is Levenberg and Marquardt's damping: a small enough share always lowers the cost.
+    """
+    size = mesh.points.shape[1]
+    n, identity = size // 2, jnp.eye(size)
+
+    def field(t: Array, z: Array) -> Array:
+        frozen = lax.stop_gradient(z[n:])
+        return problem.field(t, z, frozen + trust * (z[n:] - frozen))[0]
+
+    def interval(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        f1, jacobian1, gain, factors, residuals = carry
+        (t0, z0), (t1, z1) = mesh.node(k), mesh.node(k + 1)
+        width = t1 - t0
+
+        # The start and then the middle, in a loop so that the field is compiled once.
+        def evaluate(stage: Array, earlier: tuple[Array, ...]) -> tuple[Array, ...]:
+            z = jnp.where(stage == 0, z0, cubic(0.5, width, z0, z1, earlier[2], f1))
+            return *earlier[2:], *with_jacobian(lambda z: field(t0 + stage * width / 2, z), z)
+
+        f0, jacobian0, middle, jacobian = lax.fori_loop(0, 2, evaluate, (f1, jacobian1, f1, jacobian1))
+        through_middle = width**2 / 12 * jacobian
+        left = -identity - width / 6 * (jacobian0 + 2 * jacobian) - product(through_middle, jacobian0)
+        right = identity - width / 6 * (jacobian1 + 2 * jacobian) + product(through_middle, jacobian1)
+        factor, gain = eliminate(left, right, gain)
+        residual = simpson_residual(width, z0, z1, f0, middle, f1)
+        return f0, jacobian0, gain, with_row(factors, k, factor), with_row(residuals, k, residual)
+
+    end = mesh.node(mesh.intervals)[1]
+    end_costates, end_gain = with_jacobian(lambda u: problem.terminal(u)[0], end[:n])
+    # One extra interval, of no width, evaluates the last node.
+    carry = (jnp.zeros(size), 0 * identity, end_gain, factors, jnp.zeros_like(mesh.points))
+    *_, factors, residuals = repeat(mesh.intervals + 1, interval, carry, reverse=True)
+    first = mesh.points[0, :n] - problem.start()
+    return Linearisation(factors, end_gain, Equations(first, residuals, end[n:] - end_costates))

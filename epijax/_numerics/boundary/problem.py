@@ -1,0 +1,86 @@
+"""What a boundary problem supplies, and the mesh that it is solved on."""
+
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from epijax._numerics.loops import repeat
+from epijax._numerics.small_matrices import row
+
+
+class Problem(Protocol):
+    """A pytree. A point z is the states u followed by as many costates λ."""
+
+    def start(self) -> Array:
+        """u at the first time."""
+
+    def terminal(self, u: Array) -> tuple[Array, Array]:
+        """λ at the last time, and the cost of ending at u."""
+
+    def stops(self) -> Array:
+        """The first time, the last, and both sides of each jump, sorted: see `stops_around`."""
+
+    def field(self, t: Array, z: Array, steering: Array, crossing: Array | None = None) -> tuple[Array, Array]:
+        """dz/dt and the running cost, when controls are chosen by the costates `steering`."""
+
+    def pace(self, t: Array, u: Array, steering: Array) -> tuple[Array, Array, Array]:
+        """du/dt, the running cost, and the fewest mesh intervals that a unit of time needs here."""
+
+    def clearance(self, t: Array, z: Array) -> Array:
+        """Functions whose changes of sign mark the kinks of the field."""
+
+    def sizes(self, t: Array, z: Array) -> Array:
+        """Magnitudes whose largest values along a path set the scale of its errors."""
+
+    def error_scale(self, z: Array, largest_sizes: Array) -> Array:
+        """What an error in each component of z is measured against."""
+
+
+class Mesh(NamedTuple):
+    """`count` intervals in buffers of fixed size, so that refining the mesh never recompiles."""
+
+    times: Array
+    points: Array
+    intervals: Array
+
+    @property
+    def capacity(self) -> int:
+        return len(self.times) - 1
+
+    def node(self, k: Array) -> tuple[Array, Array]:
+        """Time and point `k`. Past the end it repeats the last, so extra intervals have no width."""
+        k = jnp.minimum(k, self.intervals)
+        return row(self.times, k), row(self.points, k)
+
+
+def largest_sizes(problem: Problem, mesh: Mesh) -> Array:
+    def node(k: Array, largest: Array) -> Array:
+        return jnp.maximum(largest, problem.sizes(*mesh.node(k)))
+
+    return repeat(mesh.intervals + 1, node, jnp.zeros_like(problem.sizes(*mesh.node(0))))
+
+
+def interval_holding(times: Array, intervals: Array, t: Array) -> Array:
+    """The last interval that starts before `t`, or the first."""
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low + high) // 2
+        before = row(times, middle) < t
+        return jnp.where(before, middle, low), jnp.where(before, high, middle)
+
+    return lax.fori_loop(0, (len(times) - 1).bit_length(), halve, (jnp.zeros_like(intervals), intervals))[0]
+
+
+def hair(first: Array, last: Array) -> Array:
+    """A time too short to matter, yet well above the rounding error of a switch date."""
+    return 500 * jnp.finfo(first.dtype).eps * lax.stop_gradient(jnp.maximum(abs(first), abs(last)))
+
+
+def stops_around(breaks: Array, first: Array, last: Array) -> Array:
+    """Nodes a hair to each side of every break, so that no node sits on a jump."""
+    margin = hair(first, last)
+    inside = (breaks > first + 2 * margin) & (breaks < last - 2 * margin)
+    sides = [jnp.where(inside, breaks + side, last - margin) for side in (-margin, margin)]
+    return jnp.sort(jnp.concatenate([first[None] + margin, *sides, last[None] - margin]))

@@ -1,0 +1,77 @@
+"""The linear systems of a boundary problem, solved by a backward Riccati sweep.
+
+With z = (u, λ), the unknowns z[0..N] satisfy
+
+    u[0] = first,    left[k] z[k] + right[k] z[k+1] = middle[k],    λ[N] - P u[N] = last.
+
+Going backward, λ[k+1] = P u[k+1] + q turns interval k into a square system for (u[k+1], λ[k]) given u[k].
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from epijax._numerics.loops import repeat
+from epijax._numerics.small_matrices import product, row, solve, with_row
+
+# A state that is exactly zero may have an astronomical gain; it must multiply to zero, not to NaN.
+_LARGEST_GAIN = 1e100
+
+
+class Equations(NamedTuple):
+    first: Array
+    middle: Array
+    last: Array
+
+
+def blank_factors(capacity: int, states: int) -> Array:
+    return jnp.zeros((capacity + 1, 2 * states, 4 * states))
+
+
+def eliminate(left: Array, right: Array, gain: Array) -> tuple[Array, Array]:
+    """One interval's factor, and the gain P at its start from the one at its end."""
+    n = len(gain)
+    pivot = jnp.hstack([right[:, :n] + product(right[:, n:], gain), left[:, n:]])
+    factor = solve(pivot, jnp.hstack([-left[:, :n], -right[:, n:], jnp.eye(2 * n)]))
+    return factor, jnp.clip(factor[n:, :n], -_LARGEST_GAIN, _LARGEST_GAIN)
+
+
+def substitute(factors: Array, end_gain: Array, intervals: Array, equations: Equations) -> Array:
+    """The solution z, with one row for each node."""
+    n = len(equations.first)
+
+    def backward(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        offset, rows = carry
+        particular = product(row(factors, k)[:, n:], jnp.concatenate([offset, row(rows, k)]))
+        return jnp.where(k < intervals, particular[n:], offset), with_row(rows, k, particular)
+
+    def forward(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        u, rows = carry
+        solved = product(row(factors, k)[:, :n], u) + row(rows, k)
+        return jnp.where(k < intervals, solved[:n], u), with_row(rows, k, jnp.concatenate([u, solved[n:]]))
+
+    _, rows = repeat(intervals, backward, (equations.last, equations.middle), reverse=True)
+    u, rows = repeat(intervals, forward, (equations.first, rows))
+    return with_row(rows, intervals, jnp.concatenate([u, product(end_gain, u) + equations.last]))
+
+
+def substitute_transposed(factors: Array, end_gain: Array, intervals: Array, weights: Array) -> Equations:
+    """The transpose of `substitute`."""
+    n = len(end_gain)
+    at_end = row(weights, intervals)
+
+    def backward(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        u, rows = carry
+        solved = jnp.concatenate([u, row(rows, k)[n:]])
+        earlier = product(row(factors, k)[:, :n].T, solved) + row(rows, k)[:n]
+        return jnp.where(k < intervals, earlier, u), with_row(rows, k, solved)
+
+    def forward(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        offset, rows = carry
+        spread = product(row(factors, k)[:, n:].T, row(rows, k) + jnp.concatenate([jnp.zeros(n), offset]))
+        return jnp.where(k < intervals, spread[:n], offset), with_row(rows, k, spread[n:])
+
+    first, rows = repeat(intervals, backward, (at_end[:n] + product(end_gain.T, at_end[n:]), weights), reverse=True)
+    offset, rows = repeat(intervals, forward, (jnp.zeros(n), rows))
+    return Equations(first, jnp.where(jnp.arange(len(rows))[:, None] < intervals, rows, 0.0), offset + at_end[n:])

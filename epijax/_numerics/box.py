@@ -1,0 +1,105 @@
+"""First-order conditions on a box: each x has slope zero, or sits at a bound that the slope pushes it against."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from epijax._numerics.implicit import Push, implicit, with_jacobian
+from epijax._numerics.small_matrices import product, solve
+
+_MAX_STEPS = 100
+
+
+class Box(NamedTuple):
+    """`slope(x, parameters)` should rise in each own x, as the gradient of a convex function does."""
+
+    slope: Callable[[Array, Any], Array]
+    bounds: Callable[[Any], tuple[Array, Array]]
+
+    def solve(self, parameters: Any, crossing: Array | None = None) -> Array:
+        """The solution, or NaN if none is found.
+
+        Where a path of solutions meets a bound it has a kink, whose motion adds a point mass to second
+        derivatives. A quadrature point carries that mass if given its density per unit of `clearance`.
+        """
+        found = self._search(lax.stop_gradient(parameters))
+        return implicit(self._tangent)(found, (parameters, crossing))
+
+    def clearance(self, x: Array, parameters: Any) -> Array:
+        """How far inside the box each x would be if it alone were freed: negative where a bound binds."""
+        low, high = self.bounds(parameters)
+        slope, jacobian = with_jacobian(lambda x: self.slope(x, parameters), x)
+        free = _is_free(x, slope, jacobian, low, high)
+        target = x - jnp.where(free, 0.0, slope / lax.stop_gradient(_stiffness(jacobian, free)))
+        return jnp.where(x - low <= high - x, target - low, high - target)
+
+    def _tangent(self, x: Array, arguments: tuple[Any, Array | None], push: Push) -> Array:
+        parameters, crossing = arguments
+        low, high = self.bounds(parameters)
+        slope, jacobian = with_jacobian(lambda x: self.slope(x, parameters), x)
+        free = _is_free(x, slope, jacobian, low, high)
+        slope_change, (low_change, high_change) = push(lambda a: (self.slope(x, a[0]), self.bounds(a[0])))
+        bound_change = jnp.where(x - low <= high - x, low_change, high_change)
+        if crossing is None:
+            return solve(_held(jacobian, free), jnp.where(free, -slope_change, bound_change))
+
+        def share_change(share: Array, at: Any, push: Push) -> Array:
+            return at[2] * push(lambda at: self.clearance(*at[:2]))
+
+        share = implicit(share_change)(free.astype(x.dtype), (x, parameters, crossing))
+        held = (1 - share) * lax.stop_gradient(_stiffness(jacobian, free))
+        return solve(share[:, None] * jacobian + jnp.diag(held), held * bound_change - share * slope_change)
+
+    def _search(self, parameters: Any) -> Array:
+        """Projected Newton. A step that turns back may be at most half the last, so it cannot cycle."""
+        low, high = self.bounds(parameters)
+        width = jnp.where(jnp.isfinite(high - low), high - low, 1.0)
+        start = interior(low, high)
+        precision = jnp.finfo(start.dtype).eps
+
+        def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            x, last_step, limit, _, steps = carry
+            slope, jacobian = with_jacobian(lambda x: self.slope(x, parameters), x)
+            free = _is_free(x, slope, jacobian, low, high)
+            newton = solve(_held(jacobian, free), jnp.where(free, -slope, 0.0))
+            step = jnp.where(jnp.diagonal(jacobian) > 0, newton, -jnp.sign(slope) * (width + abs(x)))
+            limit = jnp.where(step * last_step < 0, abs(last_step) / 2, 1.5 * limit)
+            target = jnp.clip(x + jnp.clip(step, -limit, limit), low, high)
+            # A logarithm or a root is singular at a bound: stop a tenth of the step short of it.
+            singular = ~jnp.all(jnp.isfinite(slope) & (jnp.isfinite(jnp.diagonal(jacobian)) | ~free))
+            moved = jnp.where(singular, x - last_step / 10, target)
+            step = jnp.where(singular, 0.9 * last_step, target - x)
+            room = jnp.minimum(jnp.minimum(x - low, high - x), width + abs(x))
+            settled = jnp.all(abs(step) <= precision**0.5 * room + 1e3 * precision * (width + abs(x)))
+            failed = singular & (steps == 0)
+            return jnp.where(failed, jnp.nan, moved), step, limit, settled | failed, steps + 1
+
+        carry = (start, jnp.zeros_like(start), jnp.full_like(start, jnp.inf), jnp.asarray(False), jnp.int32(0))
+        x, _, _, settled, _ = lax.while_loop(lambda carry: ~carry[3] & (carry[4] < _MAX_STEPS), improve, carry)
+        return jnp.where(settled, x, jnp.nan)
+
+
+def interior(low: Array, high: Array) -> Array:
+    """A point well inside the box."""
+    one_sided = jnp.where(jnp.isfinite(low), low + 0.5, jnp.where(jnp.isfinite(high), high - 0.5, 0.5))
+    return jnp.where(jnp.isfinite(high - low), (low + high) / 2, one_sided)
+
+
+def _is_free(x: Array, slope: Array, jacobian: Array, low: Array, high: Array) -> Array:
+    pressed = ((x <= low) & (slope > 0)) | ((x >= high) & (slope < 0))
+    return ~pressed & (low < high) & (jnp.diagonal(jacobian) > 0)
+
+
+def _held(jacobian: Array, free: Array) -> Array:
+    return jnp.where(free[:, None], jacobian, jnp.eye(len(free)))
+
+
+def _stiffness(jacobian: Array, free: Array) -> Array:
+    """How fast each slope rises in its own x while the other free ones adjust."""
+    inverse = solve(_held(jacobian, free), jnp.eye(len(free)))
+    adjustment = product(inverse, jnp.where(free[:, None], jacobian, 0.0))
+    if_held = jnp.diagonal(jacobian) - jnp.sum(jacobian * adjustment.T, axis=1)
+    stiffness = jnp.where(free, 1 / jnp.diagonal(inverse), if_held)
+    return jnp.where(stiffness > 0, stiffness, 1.0)

@@ -1,0 +1,45 @@
+"""Derivatives of a solution by the implicit function theorem."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.custom_derivatives import SymbolicZero
+
+# Takes a function of the parameters and gives its derivative in the direction that they are moving.
+Push = Callable[[Callable[[Any], Any]], Any]
+
+
+def implicit(tangent: Callable[[Any, Any, Push], Any]) -> Callable[[Any, Any], Any]:
+    """Make `attach(solution, parameters)`, which returns `solution` with derivatives of every order.
+
+    `tangent(solution, parameters, push)` solves the linearised equations. Unlike `lax.custom_root`, this
+    traces nothing until a derivative is taken, and nothing for parameters that do not move.
+    """
+
+    @jax.custom_jvp
+    def attach(solution: Any, parameters: Any) -> Any:
+        return solution
+
+    @functools.partial(attach.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+        leaves, structure = jax.tree.flatten(primals[1])
+        moving = {k: t for k, t in enumerate(jax.tree.leaves(tangents[1])) if not isinstance(t, SymbolicZero)}
+
+        def push(f: Callable[[Any], Any]) -> Any:
+            def of_moving(values: dict[int, Any]) -> Any:
+                return f(jax.tree.unflatten(structure, [values.get(k, leaf) for k, leaf in enumerate(leaves)]))
+
+            return jax.jvp(of_moving, ({k: leaves[k] for k in moving},), (moving,))[1]
+
+        solution = attach(*primals)
+        return solution, tangent(solution, primals[1], push)
+
+    return attach
+
+
+def with_jacobian(f: Callable[[Any], Any], x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The value and the Jacobian of a vector function, from one pass."""
+    basis = jax.numpy.eye(len(x), dtype=x.dtype)
+    return jax.vmap(lambda direction: jax.jvp(f, (x,), (direction,)), out_axes=(None, 1))(basis)

@@ -1,0 +1,68 @@
+"""The derivatives of any result in every parameter at once."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epijax._core.model import Model, parameters_of
+from epijax._core.names import UnknownName, unknown_name
+from epijax._core.tables import format_table
+from epijax._core.tracing import is_traced
+
+
+@jax.tree_util.register_pytree_node_class
+class Sensitivity(dict[str, Any]):
+    """A dict from each parameter's dotted name to the derivative in it. It prints as a table."""
+
+    def __missing__(self, name: str) -> Any:
+        raise UnknownName(unknown_name("parameter", name, self))
+
+    def __repr__(self) -> str:
+        return format_table(list(self.items()), title="Sensitivity")
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[str, ...]]:
+        return tuple(self.values()), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], values: tuple[Any, ...]) -> "Sensitivity":
+        return cls(zip(names, values, strict=True))
+
+
+def sensitivity(function: Callable[[Any], Any], model: Model, *, elasticity: bool = False) -> Sensitivity:
+    """The derivative of `function(model)` in each parameter, by name.
+
+    `function` may return a number, an array or a dict of them; a parameter's own axes come last. With
+    `elasticity`, each is `(parameter / result) × derivative`, which is zero where the derivative or the
+    parameter is.
+
+    >>> import epijax as ej
+    >>> ej.sensitivity(lambda m: m.beta / m.gamma, ej.models.SIR(beta=0.3, gamma=0.1))["beta"].item()
+    10.0
+    """
+    if not isinstance(model, Model):
+        raise ValueError(f"sensitivity takes a function and then an ej.Model, not a {type(model).__name__}")
+    values = parameters_of(model)
+    outputs = jax.eval_shape(function, model)
+
+    def of_values(values: dict[str, Array]) -> tuple[Any, Any]:
+        result = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), function(model.replace(**values)))
+        return result, result
+
+    few_outputs = sum(leaf.size for leaf in jax.tree.leaves(outputs)) <= sum(v.size for v in values.values())
+    jacobian, result = (jax.jacrev if few_outputs else jax.jacfwd)(of_values, has_aux=True)(values)
+    # A failure under differentiation is only NaN, so a direct call is what names its cause.
+    if not is_traced(result) and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result)):
+        function(model)
+
+    def entry(name: str, output: Array, derivatives: dict[str, Array]) -> Array:
+        derivative, value = derivatives[name], values[name]
+        if not elasticity:
+            return derivative
+        scaled = derivative * jnp.where(derivative == 0, 0.0, value)
+        return scaled / jnp.where(scaled == 0, 1.0, output.reshape(output.shape + (1,) * value.ndim))
+
+    return Sensitivity((name, jax.tree.map(lambda *leaves, name=name: entry(name, *leaves), result, jacobian)) for name in values)
