@@ -14,6 +14,7 @@ from epijax._engine.faults import NEGLIGIBLE_RATE, fault_at_start, lowest_rate
 from epijax._engine.game import Chooser, Game
 from epijax._engine.path import Path
 from epijax._engine.system import System
+from epijax._numerics.boundary.problem import Span
 
 
 @solver
@@ -33,14 +34,14 @@ def _chosen_path(model: Any, ts: Array, chooser: Chooser, tolerance: float, max_
     fault = first_failure((fault == 0, fault), (~jnp.any(strays(fixed, lax.stop_gradient(ts[0]))), Status.INVALID_PARAMETERS))
     solution, code = game.solve(tolerance, max_intervals, wanted=fault == 0)
 
-    def integrands(t: Array, z: Array, crossing: Array) -> Any:
+    def integrands(t: Array, z: Array, span: Span) -> Any:
         at = game.instant(t, *jnp.split(z, 2))
-        actions = game.choose(at, crossing)
+        actions = game.choose(at, span)
         now = game.system.situation(t, at.people, actions, actions)
         negativity = jnp.minimum(lowest_rate(now) + NEGLIGIBLE_RATE, 0.0)
         return system.flows(now, at.people), game.discounted_cost(at, now), negativity, game.flatness(at, actions)
 
-    flows, running_cost, negativity, flatness = solution.integrals(game, integrands, ts)
+    flows, running_cost, negativity, flatness = solution.integrals(integrands, ts)
     points = jax.vmap(solution.at)(ts)
     cost = running_cost[-1] + game.terminal(points[-1, : system.size])[1]
 

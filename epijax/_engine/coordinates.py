@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from epijax._engine.system import System
@@ -20,33 +21,51 @@ _NEGLIGIBLE, _SMALLEST = -150.0, -600.0
 
 class Coordinates(NamedTuple):
     logarithmic: Array
-    relative: Array
     seed: Array
-    reachable: Array
+    # None where a model's structure rules them out, which halves the work of a simple one.
+    relative: Array | None
+    reachable: Array | None
 
     @classmethod
-    def of(cls, system: System, t0: Array) -> Self:
-        start = lax.stop_gradient(jnp.stack(system.start))
+    def of(cls, system: System, t0: Array, *, explore: bool) -> Self:
+        """With `explore`, `reachable` marks the compartments that people can get to at once."""
+        start = jnp.stack(system.start)
         logarithmic = start.ravel() > 0
         seed = (jnp.arange(start.size) == jnp.argmin(jnp.where(logarithmic, start.ravel(), jnp.inf))) & logarithmic
-        reachable, fed = _explore(system, t0, start)
-        return cls(logarithmic, fed.ravel() & ~logarithmic, seed, reachable.ravel())
+        actions = interior(*system.bounds(t0))
+        sources, targets = map(set, zip(*system.situation(t0, start, actions, actions).rates, (None, None), strict=True))
+        passed_through = np.array([name in sources & targets for name in system.compartments])
+        has_stages = passed_through.sum() > 1
+        if not (explore or has_stages):
+            return cls(logarithmic, seed, None, None)
+        reachable, fed = _explore(system, t0, start, actions)
+        relative = fed & np.repeat(passed_through, start[0].size) & ~logarithmic
+        return cls(logarithmic, seed, relative if has_stages else None, reachable)
 
     def of_start(self, sizes: Array) -> Array:
-        logarithms = jnp.log(jnp.where(self.logarithmic, sizes, 1.0))
-        over_seed = jnp.arcsinh(jnp.where(self.relative, sizes, 0.0) * jnp.exp(-self._at_seed(logarithms)))
-        return jnp.where(self.logarithmic, logarithms, jnp.where(self.relative, over_seed, sizes))
+        u = jnp.where(self.logarithmic, jnp.log(jnp.where(self.logarithmic, sizes, 1.0)), sizes)
+        if self.relative is None:
+            return u
+        return jnp.where(self.relative, jnp.arcsinh(self.relative * sizes * jnp.exp(-self._at_seed(u))), u)
+
+    @property
+    def linear(self) -> Array:
+        return ~self.logarithmic if self.relative is None else ~(self.logarithmic | self.relative)
 
     def sizes(self, u: Array, *, exact: bool = False) -> Array:
         """The compartments. Unless `exact`, ones on the way to underflow are held above it, in proportion."""
-        exponent, sign, fade = self._parts(u, exact)
-        factor = jnp.where(self.relative, sign * (1 - fade) / 2, 1.0)
-        return jnp.where(self.logarithmic | self.relative, factor * jnp.exp(exponent), u)
+        sizes = jnp.exp(self._exponent(u, exact))
+        if self.relative is not None:
+            sign, fade = self._sinh_parts(u)
+            sizes *= jnp.where(self.relative, sign * (1 - fade) / 2, 1.0)
+        return jnp.where(self.linear, u, sizes)
 
     def velocity(self, u: Array, change: Array) -> Array:
         """du/dt, given the change in `sizes(u)`."""
-        exponent, sign, fade = self._parts(u, exact=False)
-        per_person = change * jnp.exp(-exponent)
+        per_person = change * jnp.exp(-self._exponent(u, exact=False))
+        if self.relative is None:
+            return per_person
+        sign, fade = self._sinh_parts(u)
         over_seed = (2 * per_person - sign * (1 - fade) * self._at_seed(per_person)) / (1 + fade)
         return jnp.where(self.relative, over_seed, per_person)
 
@@ -54,34 +73,34 @@ class Coordinates(NamedTuple):
         sizes = self.sizes(u)
         return jnp.where(jnp.any(self.seed), self._at_seed(sizes) / jnp.sum(sizes), 1.0)
 
-    def _parts(self, u: Array, exact: bool) -> tuple[Array, Array, Array]:
+    def _exponent(self, u: Array, exact: bool) -> Array:
+        exponent = jnp.where(self.logarithmic, u, 0.0)
+        if self.relative is not None:
+            exponent = jnp.where(self.relative, self._at_seed(u) + jnp.where(u < 0, -u, u), exponent)
+        if exact:
+            return exponent
+        fixed = lax.stop_gradient(exponent)
+        lifted = jnp.clip(fixed + jnp.maximum(2 * _NEGLIGIBLE - self._at_seed(fixed), 0), _SMALLEST, _NEGLIGIBLE)
+        return exponent + jnp.where(fixed < _NEGLIGIBLE, lifted - fixed, 0.0)
+
+    def _sinh_parts(self, u: Array) -> tuple[Array, Array]:
+        """sinh u is `sign exp(|u|) (1 - fade) / 2`, a form that cannot overflow."""
         sign = jnp.where(u < 0, -1.0, 1.0)
-        distance, seed = jnp.where(self.relative, sign * u, 0.0), self._at_seed(u)
-        exponent = jnp.where(self.relative, seed + distance, jnp.where(self.logarithmic, u, 0.0))
-        if not exact:
-            lifted = jnp.clip(exponent + jnp.maximum(2 * _NEGLIGIBLE - seed, 0), _SMALLEST, _NEGLIGIBLE)
-            exponent = jnp.where(exponent < _NEGLIGIBLE, lifted, exponent)
-        return exponent, sign, jnp.exp(-2 * distance)
+        return sign, jnp.exp(-2 * sign * u)
 
     def _at_seed(self, values: Array) -> Array:
         return jnp.sum(jnp.where(self.seed, values, 0.0))
 
 
-def _explore(system: System, t0: Array, start: Array) -> tuple[Array, Array]:
-    """The compartments that people can reach at once, and those of them that the first cases feed.
-
-    These have a way out, and would stay empty if everyone started in the largest compartment.
-    """
-    actions = interior(*system.bounds(t0))
-    sources = {source for source, _ in system.situation(t0, start, actions, actions).rates}
-    passed_through = jnp.array([name in sources for name in system.compartments]).reshape(-1, *[1] * len(system.groups))
+def _explore(system: System, t0: Array, start: Array, actions: Array) -> tuple[Array, Array]:
+    """The compartments that people can reach at once, and those they could not from the largest alone."""
 
     def trickle(_: Array, state: Array) -> Array:
         flows = system.flows(system.situation(t0, state, actions, actions), state)
         inflows = {(None, name): sum(abs(flow) for (_, target), flow in flows.items() if target == name) for name in system.compartments}
         return state + 1e-3 * jnp.stack(system.change(inflows))
 
-    totals = start.reshape(len(start), -1).sum(axis=1).reshape(passed_through.shape)
+    totals = start.sum(axis=tuple(range(1, start.ndim)), keepdims=True)
     starts = jnp.stack([start, jnp.where(totals == totals.max(), start, 0.0)])
-    seeded, unseeded = lax.stop_gradient(jax.vmap(lambda state: lax.fori_loop(0, len(start), trickle, state))(starts))
-    return seeded > 0, passed_through & (seeded > 0) & ~(unseeded > 0)
+    seeded, unseeded = jax.vmap(lambda state: lax.fori_loop(0, len(start), trickle, state).ravel() > 0)(starts)
+    return seeded, seeded & ~unseeded

@@ -18,8 +18,10 @@ from epijax._engine.given import actions_at
 from epijax._engine.switches import switch_dates, with_distinct_dates
 from epijax._engine.system import Situation, System, total
 from epijax._numerics.boundary import attempts
-from epijax._numerics.boundary.problem import stops_around
-from epijax._numerics.boundary.solution import Solution, differentiable
+from epijax._numerics.boundary.derivatives import differentiable
+from epijax._numerics.boundary.problem import Span, stops_around
+from epijax._numerics.boundary.solution import Solution
+from epijax._numerics.box import Neighbours
 from epijax._numerics.implicit import with_jacobian
 from epijax._numerics.small_matrices import solve
 
@@ -44,7 +46,7 @@ class Game(eqx.Module):
         system = System(model)
         breaks = switch_dates(system, lambda t: actions_at(system, given, t))
         stops = stops_around(breaks, ts[0], ts[-1])
-        coordinates = Coordinates.of(System(lax.stop_gradient(model)), lax.stop_gradient(stops[0]))
+        coordinates = Coordinates.of(System(lax.stop_gradient(model)), lax.stop_gradient(stops[0]), explore=chooser == "planner")
         chooser = chooser if system.actions else "given"
         return cls(model, given, ts[0], ts[-1], breaks, stops, coordinates, chooser)
 
@@ -70,10 +72,11 @@ class Game(eqx.Module):
         # Where there is no epidemic, the social cost of a first case would grow until it overflowed.
         return at._replace(visible=jnp.where(self.coordinates.reachable | (u != 0), 1.0, 0.0).reshape(shape))
 
-    def choose(self, at: Instant, crossing: Array | None = None) -> Array:
+    def choose(self, at: Instant, span: Span | None = None) -> Array:
         if self.chooser == "given":
             return actions_at(self.system, self.given, at.t)
-        return as_actions(self.system, _CONDITIONS[self.chooser].solve(at, crossing))
+        around = span and Neighbours(*(self.instant(t, *jnp.split(z, 2)) for t, z in span[:2]), span.weight)
+        return as_actions(self.system, _CONDITIONS[self.chooser].solve(at, around))
 
     def flatness(self, at: Instant, actions: Array) -> Array:
         """Where the objective is not strictly convex in an action: whether it is off each bound.
@@ -107,10 +110,10 @@ class Game(eqx.Module):
         values = jax.grad(cost)(people) if self.chooser == "planner" else jnp.stack(system.terminal_costs(people))
         return values.ravel(), jnp.exp(-system.discount * (self.last - self.first)) * cost(people)
 
-    def field(self, t: Array, z: Array, steering: Array, crossing: Array | None = None) -> tuple[Array, Array]:
+    def field(self, t: Array, z: Array, steering: Array, span: Span | None = None) -> tuple[Array, Array]:
         system, (u, values) = self.system, jnp.split(z, 2)
         at = self.instant(t, u, steering)
-        actions = self.choose(at, crossing)
+        actions = self.choose(at, span)
         now = system.situation(t, at.people, actions, actions)
         at = at._replace(values=values.reshape(at.values.shape))
         if self.chooser == "planner":
@@ -131,12 +134,6 @@ class Game(eqx.Module):
             density = jnp.maximum(density, 2 * jnp.max(jnp.where(self.coordinates.logarithmic, velocity, 0.0)))
         return velocity, self.discounted_cost(at, now), density
 
-    def clearance(self, t: Array, z: Array) -> Array:
-        if self.chooser == "given":
-            return jnp.zeros(0)
-        at = self.instant(t, *jnp.split(z, 2))
-        return _CONDITIONS[self.chooser].clearance(self.choose(at).ravel(), at)
-
     def sizes(self, t: Array, z: Array) -> Array:
         u, values = jnp.split(z, 2)
         people = abs(self.coordinates.sizes(u))
@@ -146,8 +143,7 @@ class Game(eqx.Module):
     def error_scale(self, z: Array, largest_sizes: Array) -> Array:
         (u, values), (largest_u, largest_values) = jnp.split(z, 2), jnp.split(largest_sizes[:-2], 2)
         population, average_value = largest_sizes[-2:]
-        is_linear = ~(self.coordinates.logarithmic | self.coordinates.relative)
-        of_states = jnp.where(is_linear, abs(u) + 0.1 * largest_u + 1e-9 * population, 1 + abs(u) / 50)
+        of_states = jnp.where(self.coordinates.linear, abs(u) + 0.1 * largest_u + 1e-9 * population, 1 + abs(u) / 50)
         floor = 0.1 * jnp.minimum(largest_values, average_value) + 1e-3 * average_value
         return jnp.concatenate([of_states, abs(values) + floor]) + 1e-100
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from epijax._engine.schedule import Schedule
 from epijax._engine.system import System
-from epijax._numerics.switch_times import switch_times
+from epijax._numerics.dependence import switch_times
 
 _NUDGE = 1e-11
 

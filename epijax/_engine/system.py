@@ -142,12 +142,12 @@ class System:
     def over_groups(self, value: Any, what: str) -> Array:
         if callable(value):
             raise ValueError(f"{self.label}: {what} is a function or schedule; call it with t")
-        array = as_float_array(value, f"{self.label}: {what}")
+        array = value if type(value) is float else as_float_array(value, f"{self.label}: {what}")
         try:
-            return jnp.broadcast_to(array, self.groups)
+            return jnp.full(self.groups, array, dtype=float) if type(array) is float else jnp.broadcast_to(array, self.groups)
         except ValueError:
             raise ValueError(
-                f"{self.label}: {what} has shape {array.shape}, but the compartments that initial gives "
+                f"{self.label}: {what} has shape {jnp.shape(array)}, but the compartments that initial gives "
                 f"have shape {self.groups}"
             ) from None
 

@@ -1,15 +1,30 @@
 """First-order conditions on a box: each x has slope zero, or sits at a bound that the slope pushes it against."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from epijax._numerics.dependence import is_affine
 from epijax._numerics.implicit import Push, implicit, with_jacobian
 from epijax._numerics.small_matrices import product, solve
 
 _MAX_STEPS = 100
+
+
+class Neighbours(NamedTuple):
+    """The parameters at the two ends of the interval that a quadrature point stands for.
+
+    Where a path of solutions meets a bound it has a kink, whose motion adds a point mass to second
+    derivatives. With these, a point in that interval carries `weight` times the mass.
+    """
+
+    before: Any
+    after: Any
+    weight: Array | float
 
 
 class Box(NamedTuple):
@@ -18,16 +33,11 @@ class Box(NamedTuple):
     slope: Callable[[Array, Any], Array]
     bounds: Callable[[Any], tuple[Array, Array]]
 
-    def solve(self, parameters: Any, crossing: Array | None = None) -> Array:
-        """The solution, or NaN if none is found.
+    def solve(self, parameters: Any, neighbours: Neighbours | None = None) -> Array:
+        """The solution, or NaN if none is found."""
+        return _solve(self, parameters, neighbours)
 
-        Where a path of solutions meets a bound it has a kink, whose motion adds a point mass to second
-        derivatives. A quadrature point carries that mass if given its density per unit of `clearance`.
-        """
-        found = self._search(lax.stop_gradient(parameters))
-        return implicit(self._tangent)(found, (parameters, crossing))
-
-    def clearance(self, x: Array, parameters: Any) -> Array:
+    def _clearance(self, x: Array, parameters: Any) -> Array:
         """How far inside the box each x would be if it alone were freed: negative where a bound binds."""
         low, high = self.bounds(parameters)
         slope, jacobian = with_jacobian(lambda x: self.slope(x, parameters), x)
@@ -35,22 +45,26 @@ class Box(NamedTuple):
         target = x - jnp.where(free, 0.0, slope / lax.stop_gradient(_stiffness(jacobian, free)))
         return jnp.where(x - low <= high - x, target - low, high - target)
 
-    def _tangent(self, x: Array, arguments: tuple[Any, Array | None], push: Push) -> Array:
-        parameters, crossing = arguments
+    def _tangent(self, x: Array, arguments: tuple[Any, Neighbours | None], push: Push) -> Array:
+        parameters, neighbours = arguments
         low, high = self.bounds(parameters)
         slope, jacobian = with_jacobian(lambda x: self.slope(x, parameters), x)
         free = _is_free(x, slope, jacobian, low, high)
         slope_change, (low_change, high_change) = push(lambda a: (self.slope(x, a[0]), self.bounds(a[0])))
         bound_change = jnp.where(x - low <= high - x, low_change, high_change)
-        if crossing is None:
+        if neighbours is None:
             return solve(_held(jacobian, free), jnp.where(free, -slope_change, bound_change))
 
-        def share_change(share: Array, at: Any, push: Push) -> Array:
-            return at[2] * push(lambda at: self.clearance(*at[:2]))
-
-        share = implicit(share_change)(free.astype(x.dtype), (x, parameters, crossing))
+        share = implicit(self._share_change)(free.astype(x.dtype), (x, parameters, neighbours))
         held = (1 - share) * lax.stop_gradient(_stiffness(jacobian, free))
         return solve(share[:, None] * jacobian + jnp.diag(held), held * bound_change - share * slope_change)
+
+    def _share_change(self, share: Array, arguments: tuple[Array, Any, Neighbours], push: Push) -> Array:
+        """The change in the share of an interval over which each x is free."""
+        *ends, weight = lax.stop_gradient(arguments[2])
+        before, after = (self._clearance(self.solve(end), end) for end in ends)
+        crosses = (before * after < 0) & (abs(after - before) > 1e-12)
+        return jnp.where(crosses, weight / abs(after - before), 0.0) * push(lambda at: self._clearance(*at[:2]))
 
     def _search(self, parameters: Any) -> Array:
         """Projected Newton. A step that turns back may be at most half the last, so it cannot cycle."""
@@ -58,6 +72,11 @@ class Box(NamedTuple):
         width = jnp.where(jnp.isfinite(high - low), high - low, 1.0)
         start = interior(low, high)
         precision = jnp.finfo(start.dtype).eps
+
+        if start.size == 1 and is_affine(self.slope, start, parameters):
+            slope, curvature = jax.jvp(lambda x: self.slope(x, parameters), (0 * start,), (jnp.ones_like(start),))
+            downhill = jnp.where(slope + curvature * start == 0, start, -(slope + curvature * start) * jnp.inf)
+            return jnp.clip(jnp.where(curvature > 0, -slope / curvature, downhill), low, high)
 
         def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             x, last_step, limit, _, steps = carry
@@ -79,6 +98,11 @@ class Box(NamedTuple):
         carry = (start, jnp.zeros_like(start), jnp.full_like(start, jnp.inf), jnp.asarray(False), jnp.int32(0))
         x, _, _, settled, _ = lax.while_loop(lambda carry: ~carry[3] & (carry[4] < _MAX_STEPS), improve, carry)
         return jnp.where(settled, x, jnp.nan)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve(box: Box, parameters: Any, neighbours: Neighbours | None) -> Array:
+    return implicit(box._tangent)(box._search(lax.stop_gradient(parameters)), (parameters, neighbours))
 
 
 def interior(low: Array, high: Array) -> Array:

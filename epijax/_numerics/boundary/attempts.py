@@ -28,7 +28,7 @@ class _Progress(NamedTuple):
 def solve(problem: Problem, starts: Array, tolerance: Array, wanted: Array, capacity: int, minimise: bool) -> Found:
     """Search from each row of `starts`, as constant costates, unless the solution is not `wanted`.
 
-    Returns the first solution, or if `minimise` the cheapest. `solution.differentiable` adds derivatives.
+    Returns the first solution, or if `minimise` the cheapest. `differentiable` adds derivatives.
     """
 
     @member_by_member

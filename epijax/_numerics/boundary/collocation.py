@@ -22,6 +22,15 @@ def simpson_residual(width: Array, z0: Array, z1: Array, f0: Array, middle: Arra
     return z1 - z0 - width / 6 * (f0 + 4 * middle + f1)
 
 
+def simpson_blocks(width: Array, start: Array, middle: Array, end: Array) -> tuple[Array, Array]:
+    """The residual's Jacobians in z0 and in z1, from the field's at the three points."""
+    identity, through_middle = jnp.eye(len(start)), width**2 / 12 * middle
+    return (
+        -identity - width / 6 * (start + 2 * middle) - product(through_middle, start),
+        identity - width / 6 * (end + 2 * middle) + product(through_middle, end),
+    )
+
+
 class Linearisation(NamedTuple):
     factors: Array
     end_gain: Array
@@ -38,7 +47,7 @@ def linearise(problem: Problem, mesh: Mesh, factors: Array, trust: Array | float
     this is Levenberg and Marquardt's damping: a small enough share always lowers the cost.
     """
     size = mesh.points.shape[1]
-    n, identity = size // 2, jnp.eye(size)
+    n = size // 2
 
     def field(t: Array, z: Array) -> Array:
         frozen = lax.stop_gradient(z[n:])
@@ -55,17 +64,14 @@ def linearise(problem: Problem, mesh: Mesh, factors: Array, trust: Array | float
             return *earlier[2:], *with_jacobian(lambda z: field(t0 + stage * width / 2, z), z)
 
         f0, jacobian0, middle, jacobian = lax.fori_loop(0, 2, evaluate, (f1, jacobian1, f1, jacobian1))
-        through_middle = width**2 / 12 * jacobian
-        left = -identity - width / 6 * (jacobian0 + 2 * jacobian) - product(through_middle, jacobian0)
-        right = identity - width / 6 * (jacobian1 + 2 * jacobian) + product(through_middle, jacobian1)
-        factor, gain = eliminate(left, right, gain)
+        factor, gain = eliminate(*simpson_blocks(width, jacobian0, jacobian, jacobian1), gain)
         residual = simpson_residual(width, z0, z1, f0, middle, f1)
         return f0, jacobian0, gain, with_row(factors, k, factor), with_row(residuals, k, residual)
 
     end = mesh.node(mesh.intervals)[1]
     end_costates, end_gain = with_jacobian(lambda u: problem.terminal(u)[0], end[:n])
     # One extra interval, of no width, evaluates the last node.
-    carry = (jnp.zeros(size), 0 * identity, end_gain, factors, jnp.zeros_like(mesh.points))
+    carry = (jnp.zeros(size), jnp.zeros((size, size)), end_gain, factors, jnp.zeros_like(mesh.points))
     *_, factors, residuals = repeat(mesh.intervals + 1, interval, carry, reverse=True)
     first = mesh.points[0, :n] - problem.start()
     return Linearisation(factors, end_gain, Equations(first, residuals, end[n:] - end_costates))

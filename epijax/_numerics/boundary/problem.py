@@ -9,6 +9,14 @@ from epijax._numerics.loops import repeat
 from epijax._numerics.small_matrices import row
 
 
+class Span(NamedTuple):
+    """The nodes (t, z) around a quadrature point, and its weight in the point mass of a kink between them."""
+
+    before: tuple[Array, Array]
+    after: tuple[Array, Array]
+    weight: Array | float
+
+
 class Problem(Protocol):
     """A pytree. A point z is the states u followed by as many costates λ."""
 
@@ -21,14 +29,11 @@ class Problem(Protocol):
     def stops(self) -> Array:
         """The first time, the last, and both sides of each jump, sorted: see `stops_around`."""
 
-    def field(self, t: Array, z: Array, steering: Array, crossing: Array | None = None) -> tuple[Array, Array]:
+    def field(self, t: Array, z: Array, steering: Array, span: Span | None = None) -> tuple[Array, Array]:
         """dz/dt and the running cost, when controls are chosen by the costates `steering`."""
 
     def pace(self, t: Array, u: Array, steering: Array) -> tuple[Array, Array, Array]:
         """du/dt, the running cost, and the fewest mesh intervals that a unit of time needs here."""
-
-    def clearance(self, t: Array, z: Array) -> Array:
-        """Functions whose changes of sign mark the kinks of the field."""
 
     def sizes(self, t: Array, z: Array) -> Array:
         """Magnitudes whose largest values along a path set the scale of its errors."""

@@ -41,18 +41,20 @@ def substitute(factors: Array, end_gain: Array, intervals: Array, equations: Equ
     """The solution z, with one row for each node."""
     n = len(equations.first)
 
+    # Each loop writes to a buffer that it does not read, or XLA would copy it at every step.
     def backward(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         offset, rows = carry
-        particular = product(row(factors, k)[:, n:], jnp.concatenate([offset, row(rows, k)]))
+        particular = product(row(factors, k)[:, n:], jnp.concatenate([offset, row(equations.middle, k)]))
         return jnp.where(k < intervals, particular[n:], offset), with_row(rows, k, particular)
 
     def forward(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         u, rows = carry
-        solved = product(row(factors, k)[:, :n], u) + row(rows, k)
+        solved = product(row(factors, k)[:, :n], u) + row(particulars, k)
         return jnp.where(k < intervals, solved[:n], u), with_row(rows, k, jnp.concatenate([u, solved[n:]]))
 
-    _, rows = repeat(intervals, backward, (equations.last, equations.middle), reverse=True)
-    u, rows = repeat(intervals, forward, (equations.first, rows))
+    blank = jnp.zeros_like(equations.middle)
+    _, particulars = repeat(intervals, backward, (equations.last, blank), reverse=True)
+    u, rows = repeat(intervals, forward, (equations.first, blank))
     return with_row(rows, intervals, jnp.concatenate([u, product(end_gain, u) + equations.last]))
 
 
@@ -63,15 +65,16 @@ def substitute_transposed(factors: Array, end_gain: Array, intervals: Array, wei
 
     def backward(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         u, rows = carry
-        solved = jnp.concatenate([u, row(rows, k)[n:]])
-        earlier = product(row(factors, k)[:, :n].T, solved) + row(rows, k)[:n]
+        solved = jnp.concatenate([u, row(weights, k)[n:]])
+        earlier = product(row(factors, k)[:, :n].T, solved) + row(weights, k)[:n]
         return jnp.where(k < intervals, earlier, u), with_row(rows, k, solved)
 
     def forward(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         offset, rows = carry
-        spread = product(row(factors, k)[:, n:].T, row(rows, k) + jnp.concatenate([jnp.zeros(n), offset]))
+        spread = product(row(factors, k)[:, n:].T, row(particulars, k) + jnp.concatenate([jnp.zeros(n), offset]))
         return jnp.where(k < intervals, spread[:n], offset), with_row(rows, k, spread[n:])
 
-    first, rows = repeat(intervals, backward, (at_end[:n] + product(end_gain.T, at_end[n:]), weights), reverse=True)
-    offset, rows = repeat(intervals, forward, (jnp.zeros(n), rows))
+    blank, last_state = jnp.zeros_like(weights), at_end[:n] + product(end_gain.T, at_end[n:])
+    first, particulars = repeat(intervals, backward, (last_state, blank), reverse=True)
+    offset, rows = repeat(intervals, forward, (jnp.zeros(n), blank))
     return Equations(first, jnp.where(jnp.arange(len(rows))[:, None] < intervals, rows, 0.0), offset + at_end[n:])

@@ -19,6 +19,8 @@ _FEWEST_INTERVALS = 16
 
 class _Progress(NamedTuple):
     mesh: Mesh
+    t: Array
+    z: Array
     slopes: Array
     cost: Array
     sizes: Array
@@ -38,10 +40,10 @@ def roll_out(problem: Problem, guide: Mesh, tolerance: Array) -> tuple[Mesh, Arr
 
     def travelling(now: _Progress) -> Array:
         has_room = (now.mesh.intervals < guide.capacity) & (now.tries < 3 * guide.capacity)
-        return (now.mesh.node(now.mesh.intervals)[0] < stops[-1]) & has_room & (now.step > 1e-15 * horizon)
+        return (now.t < stops[-1]) & has_room & (now.step > 1e-15 * horizon)
 
     def advance(now: _Progress) -> _Progress:
-        t0, z0 = now.mesh.node(now.mesh.intervals)
+        t0, z0 = now.t, now.z
         stop = jnp.min(jnp.where(stops > t0, stops, stops[-1]))
         t1 = jnp.where(t0 + 1.1 * now.step >= stop, stop, t0 + now.step)
         width = t1 - t0
@@ -68,6 +70,8 @@ def roll_out(problem: Problem, guide: Mesh, tolerance: Array) -> tuple[Mesh, Arr
         t, z = jnp.where(accept, t1, t0), jnp.where(accept, z1, z0)
         return _Progress(
             Mesh(with_row(now.mesh.times, k, t), with_row(now.mesh.points, k, z), k),
+            t,
+            z,
             jnp.where(accept, slopes[3], slopes[0]),
             now.cost + jnp.where(accept, width * jnp.sum(_COEFFICIENTS[3] * slopes[:, n]), 0.0),
             jnp.where(accept, sizes, now.sizes),
@@ -77,8 +81,8 @@ def roll_out(problem: Problem, guide: Mesh, tolerance: Array) -> tuple[Mesh, Arr
 
     z = jnp.concatenate([start, guide.points[0, n:]])
     mesh = Mesh(guide.times, with_row(guide.points, jnp.int32(0), z), jnp.int32(0))
-    first = _Progress(mesh, jnp.zeros(n + 1), jnp.zeros(()), problem.sizes(stops[0], z), horizon / 500, jnp.int32(0))
+    first = _Progress(mesh, stops[0], z, jnp.zeros(n + 1), jnp.zeros(()), problem.sizes(stops[0], z), horizon / 500, jnp.int32(0))
     last = lax.while_loop(lambda now: largest_in_batch(travelling(now)), advance, first)
-    t, z = last.mesh.node(last.mesh.intervals)
+    t, z = last.t, last.z
     cost = last.cost + problem.terminal(z[:n])[1]
     return last.mesh, jnp.where((t >= stops[-1]) & jnp.isfinite(cost), cost, jnp.inf)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from epijax._core.status import Status, first_failure
+from epijax._core.status import Status
 from epijax._numerics.boundary.collocation import Linearisation, linearise
 from epijax._numerics.boundary.errors import estimate, largest_relative, pieces_needed, refined
 from epijax._numerics.boundary.problem import Mesh, Problem, largest_sizes
@@ -34,6 +34,7 @@ class Plan(NamedTuple):
 
 class Found(NamedTuple):
     mesh: Mesh
+    slopes: Array
     quartics: Array
     cost: Array
     code: Array
@@ -45,7 +46,7 @@ class Found(NamedTuple):
         times = jnp.where(jnp.arange(capacity + 1) == 0, stops[0], stops[-1])
         points = jnp.tile(jnp.concatenate([start, costates + 0 * start]), (capacity + 1, 1))
         mesh = Mesh(times, points, jnp.int32(1))
-        return cls(mesh, jnp.zeros_like(points), jnp.full((), jnp.inf, dtype=float), jnp.int32(0))
+        return cls(mesh, jnp.zeros_like(points), jnp.zeros_like(points), jnp.full((), jnp.inf, dtype=float), jnp.int32(0))
 
 
 class _Phase(enum.IntEnum):
@@ -96,7 +97,7 @@ def search(problem: Problem, plan: Plan, tolerance: Array, capacity: int, minimi
 
         def steer(state: _State) -> _State:
             def node(k: Array, points: Array) -> Array:
-                z = row(points, k)
+                z = row(mesh.points, k)
                 return with_row(points, k, z + _tempered(state.trust * row(step, k), z, scale(z)))
 
             guide = mesh._replace(points=repeat(mesh.intervals + 1, node, mesh.points))
@@ -122,7 +123,7 @@ def search(problem: Problem, plan: Plan, tolerance: Array, capacity: int, minimi
         accurate = (errors.global_error <= tolerance) & jnp.all(errors.interpolation <= tolerance)
         pieces = jnp.where(accurate, jnp.arange(capacity + 1) < mesh.intervals, pieces_needed(mesh, errors, tolerance, state.refinements))
         corrected = mesh._replace(points=mesh.points + (accurate & settled) * errors.correction)
-        found = Found(refined(corrected, errors, pieces), errors.quartics, errors.cost, state.found.code)
+        found = Found(refined(corrected, errors, pieces), errors.slopes, errors.quartics, errors.cost, state.found.code)
         state = state._replace(
             found=found,
             steps=jnp.where(accurate, state.steps, 0),
