@@ -1,4 +1,8 @@
-"""Where a rising function crosses zero, as first-order conditions do: inside, at a bound or at a kink."""
+"""Where a rising function crosses zero, as first-order conditions do: inside, at a bound or at a kink.
+
+This is Newton's method kept inside a bracket. Unlike `bracketed_root` it can use a good guess, and it
+compiles the function once, which matters when roots are nested.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,13 +12,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from epijax._numerics.roots import bracketed_root, implicit_scalar
+from epijax._numerics.roots import implicit_scalar
+
+_MAX_STEPS = 300
+_SEARCHING, _ROOT, _NO_ROOT = 0, 1, 2
 
 
-class _Probe(NamedTuple):
+class _Search(NamedTuple):
+    """The next point, the nearest points known to be under and over the root, and the last step's size."""
+
     x: Array
-    is_smooth_root: Array
-    settled: Array
+    under: Array
+    over: Array
+    stride: Array
+    outcome: Array
+    steps: Array
 
 
 def rising_root(
@@ -30,28 +42,40 @@ def rising_root(
     least, most = lax.stop_gradient(ends)
     eps = float(jnp.finfo(least.dtype).eps)
 
-    def probe(x: Array) -> _Probe:
+    def probe(x: Array) -> tuple[Array, Array]:
+        """`f`, and Newton's step, which is NaN unless `f` is rising."""
         value, slope = lax.stop_gradient(jax.jvp(f, (x,), (jnp.ones_like(x),)))
-        is_root = (slope > 0) & (abs(value) <= slope * (eps**0.5 * abs(x) + eps**0.8 * (most - least)))
-        is_corner = ((x <= least) & (value >= 0)) | ((x >= most) & (value <= 0))
-        polished = jnp.clip(x - value / jnp.where(is_root, slope, jnp.inf), least, most)
-        x = jnp.where(is_root, polished, jnp.where(jnp.isnan(value), jnp.nan, x))
-        return _Probe(x, is_root, is_root | is_corner | jnp.isnan(value))
+        return value, -value / jnp.where((slope > 0) & (slope < jnp.inf), slope, jnp.nan)
 
-    def search(start: Array) -> _Probe:
-        x = lax.stop_gradient(bracketed_root(lambda x: lax.stop_gradient(f(x)), start, most).value)
-        return probe(jnp.where(f(start) >= 0, start, x))._replace(settled=jnp.asarray(True))
+    def advance(search: _Search) -> _Search:
+        x = search.x
+        value, step = probe(x)
+        under, over = jnp.where(value < 0, x, search.under), jnp.where(value < 0, search.over, x)
+        newton = jnp.clip(x + step, least, most)
+        converged = abs(step) <= eps**0.75 * abs(x)
+        stuck = (over <= least) | (under >= most) | (over - under <= 4 * eps * abs(x))
+        stuck |= search.steps >= _MAX_STEPS
+        is_root = converged | (stuck & (abs(step) <= eps**0.75 * (most - least)))
 
-    if guess is None:
-        found = search(least)
-    else:
-        # Under vmap a `cond` would always run its branch, and XLA would lift a search that ignores `last`
-        # out of the loop. This runs only if some member needs it.
-        found = lax.while_loop(
-            lambda last: ~last.settled,
-            lambda last: search(jnp.where(last.settled, most, least)),
-            probe(jnp.clip(lax.stop_gradient(guess), least, most)),
-        )
-    x = lax.stop_gradient(found.x)
+        gaining = (under < newton) & (newton < over) & (abs(step) <= search.stride)
+        middle = jnp.where(under < least, least, jnp.where(over > most, most, (under + over) / 2))
+        following = jnp.where(converged, newton, jnp.where(stuck, x, jnp.where(gaining, newton, middle)))
+        following = jnp.where(jnp.isnan(value), jnp.nan, following)
+        outcome = jnp.where(is_root, _ROOT, jnp.where(stuck | jnp.isnan(value), _NO_ROOT, _SEARCHING))
+        return _Search(following, under, over, 0.7 * abs(following - x), jnp.int8(outcome), search.steps + 1)
+
+    def confirm(x: Array) -> tuple[Array, Array]:
+        value, step = probe(x)
+        is_root = abs(step) <= eps**0.5 * abs(x) + 4 * eps * (most - least)
+        outcome = jnp.where(is_root, _ROOT, jnp.where((x <= least) & (value >= 0), _NO_ROOT, _SEARCHING))
+        return jnp.where(is_root, jnp.clip(x + step, least, most), x), jnp.int8(outcome)
+
+    first, outcome = least, jnp.int8(_SEARCHING)
+    if guess is not None:
+        first, outcome = confirm(jnp.clip(lax.stop_gradient(guess), least, most))
+    far = jnp.full_like(least, jnp.inf)
+    start = _Search(first, -far, far, far, outcome, jnp.int16(0))
+    last = lax.while_loop(lambda search: search.outcome == _SEARCHING, advance, start)
+    x, is_root = lax.stop_gradient(last.x), last.outcome == _ROOT
     corner = jnp.where(x <= least, ends[0], jnp.where(x >= most, ends[1], x))
-    return jnp.where(found.is_smooth_root, implicit_scalar(f, x, active=found.is_smooth_root), corner)
+    return jnp.where(is_root, implicit_scalar(f, x, active=is_root), corner)

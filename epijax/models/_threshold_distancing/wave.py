@@ -1,0 +1,105 @@
+"""The epidemic while nobody distances.
+
+In terms of the person-time of infection so far, u = ∫I dt, the path is in closed form (eq. 27):
+
+    S = S_0 exp(-βu)        I = I_0 + S_0 - S - γu
+
+Only the clock, t = ∫du/I, takes a quadrature. It is done in v = -log(1 - u/u_∞), in which the tail is a
+straight line, on cells that grow geometrically from a first one short enough to resolve the slow start.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from epijax._numerics.monotone import rising_root
+from epijax._numerics.piecewise import interpolate, locate, node_times, node_weights, running_integral
+from epijax._numerics.roots import implicit_scalar
+
+_CELLS = 96
+_NEWTON_STEPS = 4
+_LAST = 36.0  # from here on the decay is exponential to rounding error
+
+
+class Wave(NamedTuple):
+    beta: Array
+    gamma: Array
+    discount: Array
+    susceptible: Array
+    infected: Array
+    total: Array
+    edges: Array
+    times: Array
+
+    @classmethod
+    def of(cls, beta: Array, gamma: Array, discount: Array, susceptible: Array, infected: Array) -> "Wave":
+        # A prevalence that has underflowed still needs a wave, and finite derivatives.
+        infected = jnp.maximum(infected, jnp.finfo(infected.dtype).tiny ** 0.2)
+        total = rising_root(
+            lambda u: gamma * u - infected + susceptible * jnp.expm1(-beta * u),
+            infected / gamma,
+            (infected + susceptible) / gamma,
+        )
+        fastest = abs(beta * susceptible - gamma) + beta * jnp.sqrt(infected) + discount
+        first = lax.stop_gradient(jnp.minimum(0.1, 0.2 * infected / (fastest * total)))
+        edges = jnp.pad(first * (_LAST / first) ** jnp.linspace(0, 1, _CELLS), (1, 0))
+        wave = cls(beta, gamma, discount, susceptible, infected, total, edges, times=edges)
+        return wave._replace(times=running_integral(edges, 1 / wave._speed(node_times(edges))))
+
+    @property
+    def to_peak(self) -> Array:
+        """u at the peak, where S = γ/β."""
+        grows = self.beta * self.susceptible > self.gamma
+        reproduction = jnp.where(grows, self.beta * self.susceptible / self.gamma, 1)
+        return jnp.log(reproduction) / jnp.where(grows, self.beta, 1)
+
+    @property
+    def final_susceptible(self) -> Array:
+        return self.after(self.total)[0]
+
+    def after(self, u: Array) -> tuple[Array, Array]:
+        """S and I."""
+        fallen = -self.susceptible * jnp.expm1(-self.beta * u)
+        return self.susceptible * jnp.exp(-self.beta * u), self.infected + fallen - self.gamma * u
+
+    def time_to(self, u: Array) -> Array:
+        return jnp.where(u > 0, interpolate(self.edges, self.times, self._stretched(u)), 0)
+
+    def risk_to(self, u: Array | None = None) -> Array:
+        """The expected discount factor at the date of one's infection, if that comes before `u`."""
+        v = node_times(self.edges)
+        exponent = -v - self.discount * self.times + self.beta * self.total * jnp.expm1(-v)
+        risks = running_integral(self.edges, self.beta * self.total * jnp.exp(exponent))
+        return risks[-1, -1] if u is None else interpolate(self.edges, risks, self._stretched(u))
+
+    def at(self, t: Array) -> tuple[Array, Array, Array]:
+        """S, I and the recoveries so far, at times from 0 on."""
+        last = self.times[-1, -1]
+        within = jnp.where(t < last, t, last)
+        cell = locate(jnp.append(self.times[:, 0], last), within)
+        times, left, right = self.times[cell], self.edges[cell], self.edges[cell + 1]
+
+        def lateness(v: Array) -> Array:
+            return jnp.sum(node_weights(self.edges, cell, v) * times, axis=-1) - within
+
+        def improve(_: int, v: Array) -> Array:
+            return lax.stop_gradient(v - lateness(v) * self._speed(v))
+
+        guess = left + (right - left) * (within - times[..., 0]) / (times[..., -1] - times[..., 0])
+        v = implicit_scalar(lateness, lax.fori_loop(0, _NEWTON_STEPS, improve, lax.stop_gradient(guess)))
+        speed = self._speed(v)
+        v += (t - within) * speed
+        u = -self.total * jnp.expm1(-v)
+        return self.after(u)[0], speed * self.total * jnp.exp(-v), self.gamma * u
+
+    def _stretched(self, u: Array) -> Array:
+        return -jnp.log1p(-u / self.total)
+
+    def _speed(self, v: Array) -> Array:
+        """dv/dt, with I written as its distance from whichever end of the wave is nearer."""
+        left = self.total * jnp.exp(-v)
+        susceptible, early = self.after(-self.total * jnp.expm1(-v))
+        return (
+            jnp.where(v < 0.7, early, self.gamma * left + susceptible * jnp.expm1(-self.beta * left)) / left
+        )
