@@ -1,0 +1,136 @@
+"""Derivatives of a minimum in whatever the function and the bounds depend on.
+
+With a level t for the cost, a minimum solves: minimise t, holding each active row r(x, t) where it is. The
+rows are the cost less t, the binding constraints, the bounds that are reached and, at a kink, the cuts.
+With weights w on the rows, the implicit function theorem applied to the first-order conditions gives
+
+    [ H  A' ] [ d(x, t) ]     [ d(A'w) ]
+    [ A  0  ] [ dw      ] = - [ dr     ]
+
+where A is the rows' Jacobian, H the Hessian of w'r, and the right side is taken at fixed (x, t, w). The
+least cost moves by w'dr (the envelope theorem), which needs no second derivative.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from epijax._numerics.minimise.kinks import Cuts
+from epijax._numerics.minimise.state import Function
+
+MOST_PIECES = 16
+
+
+class Inputs(NamedTuple):
+    function: Function
+    low: Array
+    high: Array
+
+
+class Solution(NamedTuple):
+    """`weights` has an entry for each row: the outputs, then the cuts, then the variables' bounds."""
+
+    x: Array
+    value: Array
+    weights: Array
+
+
+class Pattern(NamedTuple):
+    """Which rows are active. `units` are the sizes of the outputs, and `side` is as in a quadratic step."""
+
+    cuts: Cuts
+    active: Array
+    side: Array
+    units: Array
+    usable: Array
+
+
+@eqx.filter_custom_jvp
+def differentiable(inputs: Inputs, solution: Solution, pattern: Pattern) -> Solution:
+    """`solution` itself, with the derivatives that it has as the minimum for `inputs`."""
+    return solution
+
+
+@differentiable.def_jvp
+def _differentiable_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
+    inputs, _, pattern = primals
+    solution = differentiable(*primals)
+    x, _, weights = solution
+    _, (slope_shift, row_shift) = eqx.filter_jvp(
+        lambda inputs: _conditions(inputs, x, weights, pattern), (inputs,), (tangents[0],)
+    )
+    slope_shift = jnp.zeros_like(x) if slope_shift is None else slope_shift
+    row_shift = jnp.zeros_like(weights) if row_shift is None else row_shift
+    hessian, rows = jax.jacfwd(lambda x: _conditions(inputs, x, weights, pattern))(x)
+
+    m, n = len(pattern.units), len(x)
+    sources = jnp.concatenate([jnp.arange(m), pattern.cuts.outputs])
+    units, unit = jnp.append(pattern.units[sources], jnp.ones(n)), pattern.units[0]
+    level = -1.0 * jnp.append(sources == 0, jnp.zeros(n))
+    # Cuts that lie on one smooth piece differ only by their small offsets, and must count as one row.
+    blur = jnp.maximum(100 * jnp.max(abs(pattern.cuts.offsets), initial=0.0), 1e-10)
+    move, push = _solve_saddle(
+        jnp.pad(hessian / unit, (0, 1)),
+        jnp.where(pattern.active[:, None], jnp.column_stack([rows / units[:, None], level]), 0.0),
+        (-jnp.append(slope_shift / unit, 0.0), -row_shift / units),
+        blur,
+    )
+    spoil = jnp.where(pattern.usable, 1.0, jnp.nan)
+    return solution, Solution(spoil * move[:n], spoil * (weights @ row_shift), spoil * push * unit / units)
+
+
+def _conditions(inputs: Inputs, x: Array, weights: Array, pattern: Pattern) -> tuple[Array, Array]:
+    """The weighted gradient of the outputs and cuts, and the value of each active row."""
+    m, cuts = len(pattern.units), pattern.cuts
+    on_cuts = weights[m : m + len(cuts.outputs)]
+    mixes = jnp.vstack([weights[:m], on_cuts[:, None] * jax.nn.one_hot(cuts.outputs, m)])
+    offsets = jnp.vstack([jnp.zeros_like(x), cuts.offsets])
+
+    def piece(offset: Array, mix: Array) -> tuple[Array, Array]:
+        return _slope_and_outputs(inputs.function, x + offset, mix)
+
+    def if_active(row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        return lax.cond(row[0], piece, lambda offset, mix: (0 * offset, 0 * mix), *row[1:])
+
+    if len(offsets) == 1:
+        slopes, outputs = (part[None] for part in piece(offsets[0], mixes[0]))
+    else:
+        slopes, outputs = lax.map(if_active, (jnp.append(True, pattern.active[m : -len(x)]), offsets, mixes))
+    bounds = jnp.select([pattern.side < 0, pattern.side > 0], [inputs.low, inputs.high])
+    rows = jnp.concatenate([outputs[0], outputs[1 + jnp.arange(len(on_cuts)), cuts.outputs], x - bounds])
+    return slopes.sum(axis=0), jnp.where(pattern.active, rows, 0.0)
+
+
+def _slope_and_outputs(function: Function, x: Array, mix: Array) -> tuple[Array, Array]:
+    mixed: Callable[[Array], Any] = lambda x: (mix @ (outputs := function(x)), outputs)
+    preferred, other = (jax.jacfwd, jax.grad) if len(x) <= 2 else (jax.grad, jax.jacfwd)
+    try:
+        return preferred(mixed, has_aux=True)(x)
+    except (TypeError, ValueError, NotImplementedError):  # a custom_vjp, or a while loop
+        return other(mixed, has_aux=True)(x)
+
+
+def _solve_saddle(hessian: Array, rows: Array, right: tuple[Array, Array], blur: Array) -> tuple[Array, Array]:
+    """By the null-space method. Rows may repeat, and a direction in which nothing changes stays still."""
+    hessian = (hessian + hessian.T) / 2
+    fixed_hessian, fixed_rows = lax.stop_gradient((hessian, rows))
+    left, strengths, basis = jnp.linalg.svd(fixed_rows, full_matrices=False)
+    held = strengths > blur
+    inverse = basis.T @ (left * jnp.where(held, 1 / strengths, 0.0)).T
+    null = basis.T * ~held
+    sizes = jnp.sum(abs(null) * (abs(fixed_hessian) @ abs(null)), axis=0)
+    null = null * jnp.where(sizes > 0, sizes**-0.5, 0.0)
+    bends, axes = jnp.linalg.eigh(null.T @ fixed_hessian @ null)
+    give = (null @ axes * jnp.where(abs(bends) > 1e-10, 1 / bends, 0.0)) @ (null @ axes).T
+
+    def solve(_: Any, right: tuple[Array, Array]) -> tuple[Array, Array]:
+        move = inverse @ right[1]
+        move += give @ (right[0] - fixed_hessian @ move)
+        return move, (right[0] - fixed_hessian @ move) @ inverse
+
+    multiply = lambda both: (hessian @ both[0] + both[1] @ rows, rows @ both[0])
+    return lax.custom_linear_solve(multiply, right, solve, symmetric=True)

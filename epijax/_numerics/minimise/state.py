@@ -1,0 +1,144 @@
+"""What every method of minimisation shares: the state of a search, and how near to optimal a point is.
+
+The function returns one vector of outputs, the cost and then the constraints.
+"""
+
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Function = Callable[[Array], Array]
+
+# The most derivatives taken at once, which bounds the memory of a wide Jacobian.
+_BATCH = 256
+
+
+class Phase(enum.IntEnum):
+    STARTING = 0
+    SEARCHING = 1
+    PROBING = 2
+    CONVERGED = 3
+    STALLED = 4
+    UNDEFINED = 5
+
+
+class Setting(NamedTuple):
+    """All of a problem but its function. Constraints with the same number in `groups` share their units."""
+
+    low: Array
+    high: Array
+    groups: Array
+    tolerance: Array
+
+
+class Point(NamedTuple):
+    x: Array
+    outputs: Array
+    jacobian: Array
+
+    @property
+    def finite(self) -> Array:
+        return jnp.all(jnp.isfinite(self.outputs)) & jnp.all(jnp.isfinite(self.jacobian))
+
+
+class Search(NamedTuple):
+    """The current point, and the `trial` to be evaluated next.
+
+    `gradient` is the Lagrangian's. `residual` is in the units of the cost, as is `steepest`, the greatest
+    slope of the cost met so far. `violation` is relative.
+    """
+
+    phase: Array
+    trial: Array
+    x: Array
+    outputs: Array
+    multipliers: Array
+    gradient: Array
+    residual: Array
+    violation: Array
+    steepest: Array
+    method: Any
+
+
+def evaluate(function: Function, x: Array, m: int) -> Point:
+    """The outputs and their Jacobian, in the cheaper mode of differentiation that `function` supports."""
+
+    def forward() -> Point:
+        along = lambda direction: jax.jvp(function, (x,), (direction,))
+        if x.size <= _BATCH:
+            return Point(x, *jax.vmap(along, out_axes=(None, 1))(jnp.eye(x.size)))
+        outputs, columns = _map_basis(along, x.size)
+        return Point(x, outputs[0], columns.T)
+
+    def reverse() -> Point:
+        outputs, pull_back = jax.vjp(function, x)
+        return Point(x, outputs, _map_basis(lambda weights: pull_back(weights)[0], 1 + m))
+
+    preferred, other = (forward, reverse) if x.size <= 4 * (1 + m) else (reverse, forward)
+    try:
+        return preferred()
+    except (TypeError, ValueError, NotImplementedError):  # a custom_vjp, or a while loop
+        return other()
+
+
+def _map_basis(apply: Callable[[Array], Any], size: int) -> Any:
+    if size == 1:
+        return jax.tree.map(lambda result: result[None], apply(jnp.ones(1)))
+    batches = -(-size // _BATCH)
+    width = -(-size // batches)
+    indices = jnp.arange(batches * width).reshape(batches, width)
+    results = lax.map(lambda batch: jax.vmap(apply)(jax.nn.one_hot(batch, size)), indices)
+    return jax.tree.map(lambda result: result.reshape(-1, *result.shape[2:])[:size], results)
+
+
+def reach(x: Array, setting: Setting) -> Array:
+    """The size of a large move in each variable."""
+    return jnp.minimum(setting.high - setting.low, jnp.maximum(abs(x), 1.0))
+
+
+def steepness(x: Array, gradient: Array, setting: Setting) -> Array:
+    return jnp.max(abs(gradient) * reach(x, setting), axis=-1)
+
+
+def constraint_sizes(point: Point, setting: Setting) -> tuple[Array, Array]:
+    """For each constraint, how much a large move changes it, and the size against which to judge a breach."""
+    slopes = steepness(point.x, point.jacobian[1:], setting)
+    # A row that the variables barely move, such as a ceiling on the first day, is judged like its fellows.
+    fellows = lambda sizes: jax.ops.segment_max(sizes, setting.groups, len(sizes))[setting.groups]
+    spans = jnp.maximum(jnp.maximum(slopes, 1e-2 * fellows(slopes)), abs(point.outputs[1:]))
+    spans = jnp.where(spans > 0, spans, 1.0)
+    # Bounds far wider than the answer must not excuse a breach.
+    terms = jnp.clip(abs(point.jacobian[1:]) @ abs(point.x), 1e-6 * slopes, slopes)
+    return spans, jnp.maximum(terms, 1e-2 * fellows(terms))
+
+
+def measured(search: Search, sizes: Array, setting: Setting) -> Search:
+    """`search` with the residual of the first-order conditions and the violation filled in."""
+    x, constraints = search.x, search.outputs[1:]
+    room = jnp.where(search.gradient > 0, x - setting.low, setting.high - x)
+    stationarity = jnp.max(abs(search.gradient) * jnp.minimum(room, reach(x, setting)))
+    residual = jnp.max(search.multipliers * jnp.maximum(-constraints, 0.0), initial=stationarity)
+    violation = jnp.max(jnp.where(constraints > 0, constraints / sizes, 0.0), initial=0.0)
+    return search._replace(residual=residual, violation=violation)
+
+
+def judged(search: Search, stalled: Array, setting: Setting) -> Search:
+    """`search` in its next phase.
+
+    A steep start inflates the slope and a large constant inflates the cost, so the lesser is the yardstick.
+    Both can be near zero, so a search may also end by stalling close to optimal.
+    """
+    tolerance = setting.tolerance
+    yardstick = jnp.minimum(search.steepest, abs(search.outputs[0]))
+    optimal = (search.residual <= tolerance * yardstick) & (search.violation <= tolerance / 100)
+    feasible, close = search.violation <= tolerance, search.residual <= 10 * tolerance * search.steepest
+    phase = jnp.select(
+        [optimal | (stalled & feasible & close), stalled & feasible, stalled],
+        [Phase.CONVERGED, Phase.PROBING, Phase.STALLED],
+        Phase.SEARCHING,
+    ).astype(jnp.int32)
+    return search._replace(phase=phase, trial=jnp.where(phase == Phase.SEARCHING, search.trial, search.x))
