@@ -118,8 +118,8 @@ def numeric_parameter(name: str, model: Model, **parts: Model) -> Array:
 
 
 def _owner(name: str, parts: Mapping[str, Model]) -> tuple[str | None, str]:
-    prefix, _, inner = name.partition(".")
-    return (prefix, inner) if inner and prefix in parts else (None, name)
+    prefix = next((prefix for prefix in parts if name.startswith(f"{prefix}.")), None)
+    return (None, name) if prefix is None else (prefix, name.removeprefix(f"{prefix}."))
 
 
 def _start_and_bounds(name: str, bounds: Any, model: Model, parts: dict[str, Model]) -> tuple[Any, Any, Any]:

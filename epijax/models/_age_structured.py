@@ -1,1 +1,134 @@
-__all__: list[str] = []
+"""SEIR by age, with deaths, distancing and a limited daily supply of vaccine.
+
+A susceptible in group g who distances by x is infected at the rate
+
+    beta (1 - x) Σ_h contacts[g, h] (1 - x[h]) I[h] / sizes[h],
+
+becomes infectious at the rate `sigma`, and stops being so at the rate `gamma`, by death with the probability
+`fatality[g]`. A dose moves a susceptible to V, immune, with the probability `efficacy`, and otherwise to U,
+vaccinated but unprotected.
+
+A group can take at most `pace S[g]` doses a day, so no compartment ever goes negative. Each is first offered
+its `allocation` of the supply. What is left goes down the order of `priority`, and equals share it pro rata.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from epijax._core.ranges import Parameter, parameter
+from epijax._engine.action import Action
+from epijax._engine.compartment_model import CompartmentModel
+from epijax._engine.schedule import Schedule, value_at
+
+__all__ = ["AgeStructured"]
+
+_LIVING = ("S", "U", "E", "I", "R", "V")
+_BY_GROUP = ("beta", "gamma", "sigma", "fatality", "i0", "distancing", "allocation", "priority")
+_BY_GROUP += ("efficacy", "pace", "alpha", "death_cost")
+# Doses to a group taper off as its last few susceptibles go, which keeps every derivative moderate.
+_REMNANT = 1e-5
+
+
+class AgeStructured(CompartmentModel):
+    """An epidemic among groups of the given `sizes`, each of whose members meets `contacts[g, h]` a day.
+
+    `supply` is in doses a day, in the units of `sizes`. Every other parameter but `discount` may have a value
+    for each group. `beta`, `distancing`, `supply`, `allocation` and `priority` may be schedules.
+
+    `distancing` is a mandate: the baseline and the least value of the action x. Everyone alive pays
+    `alpha x² / 2` a day, and each death costs `death_cost`.
+
+    >>> import epijax as ej
+    >>> model = ej.models.AgeStructured(
+    ...     contacts=[[10, 2], [6, 4]], sizes=[75, 25], fatality=[0.001, 0.05], supply=0.5
+    ... )
+    >>> deaths = lambda model: float(model.simulate([0, 300])["D"][-1].sum())
+    >>> deaths(model.replace(priority=[0, 1])) < deaths(model)
+    True
+    """
+
+    contacts: Parameter = parameter(at_least=0)
+    sizes: Parameter = parameter(above=0)
+    fatality: Parameter = parameter(0.0, at_least=0, at_most=1)
+    beta: Parameter = parameter(0.04, at_least=0)
+    gamma: Parameter = parameter(0.2, above=0)
+    sigma: Parameter = parameter(0.25, above=0)
+    i0: Parameter = parameter(1e-4, at_least=0, at_most=1)
+    distancing: Parameter = parameter(0.0, at_least=0, at_most=1)
+    supply: Parameter = parameter(0.0, at_least=0)
+    allocation: Parameter = parameter(0.0, at_least=0, at_most=1)
+    priority: Parameter = parameter(0.0)
+    efficacy: Parameter = parameter(0.9, at_least=0, at_most=1)
+    pace: Parameter = parameter(0.2, above=0)
+    alpha: Parameter = parameter(1.0, at_least=0)
+    death_cost: Parameter = parameter(1e4, at_least=0)
+    discount: Parameter = parameter(0.0, at_least=0)
+
+    compartments = (*_LIVING, "D")
+
+    @property
+    def actions(self) -> dict[str, Action]:  # type: ignore[override]
+        return {"x": Action(by=_LIVING, bounds=(self.distancing, 1.0))}
+
+    def requirements(self) -> Iterator[tuple[Any, str]]:
+        if self.sizes.ndim != 1 or not self.sizes.size:
+            raise ValueError(f"AgeStructured: sizes must list the groups, not have shape {self.sizes.shape}")
+        groups = self.sizes.shape
+        allowed = dict.fromkeys(_BY_GROUP, ((), groups)) | {"contacts": (groups * 2,), "supply": ((),)}
+        for name, shapes in allowed.items():
+            value = getattr(self, name)
+            found = value.values.shape[1:] if isinstance(value, Schedule) else getattr(value, "shape", ())
+            if found not in shapes:
+                raise ValueError(
+                    f"AgeStructured: {name} has shape {found}, but with {groups[0]} groups it must have shape "
+                    + " or ".join(map(str, shapes))
+                )
+        yield from ()
+
+    def initial(self) -> dict[str, Any]:
+        return {"S": self.sizes * (1 - self.i0), "I": self.sizes * self.i0}
+
+    def rates(self, t: Array, state: Any, own: Any, crowd: Any) -> dict[Any, Any]:
+        exposure = jnp.sum(self.contacts * ((1 - crowd.x) * state.I / self.sizes), axis=1)
+        infection = value_at(self.beta, t) * (1 - own.x) * exposure
+        vaccination = self._vaccination_rate(t, state.S)
+        return {
+            ("S", "E"): infection,
+            ("U", "E"): infection,
+            ("S", "V"): self.efficacy * vaccination,
+            ("S", "U"): (1 - self.efficacy) * vaccination,
+            ("E", "I"): self.sigma,
+            ("I", "R"): self.gamma * (1 - self.fatality),
+            ("I", "D"): self.gamma * self.fatality,
+        }
+
+    def costs(self, t: Array, state: Any, own: Any, crowd: Any) -> dict[str, Any]:
+        effort = self.alpha * own.x**2 / 2
+        return dict.fromkeys(_LIVING, effort) | {"I": effort + self.gamma * self.fatality * self.death_cost}
+
+    def terminal_costs(self, state: Any) -> dict[str, Any]:
+        once_ill = self.fatality * self.death_cost * self.gamma / (self.gamma + self.discount)
+        return {"E": once_ill * self.sigma / (self.sigma + self.discount), "I": once_ill}
+
+    def _vaccination_rate(self, t: Array, susceptible: Array) -> Array:
+        population = jnp.sum(self.sizes)
+        supply, waiting = value_at(self.supply, t) / population, (susceptible + _REMNANT * self.sizes) / population
+        shares, priority = (value_at(level, t) * jnp.ones_like(waiting) for level in (self.allocation, self.priority))
+        # Shares that add up to more than one are scaled down. The margin keeps this kink off a binding optimum.
+        shares = shares / jnp.where(jnp.sum(shares) > 1 + 1e-9, jnp.sum(shares), 1.0)
+
+        reserved = _lesser(shares * supply, self.pace * waiting)
+        spare, room = supply - jnp.sum(reserved), self.pace * waiting - reserved
+        ahead = jnp.sum(jnp.where(priority > priority[:, None], room, 0.0), axis=1)
+        level = jnp.sum(jnp.where(priority == priority[:, None], room, 0.0), axis=1)
+        served = _lesser(ahead + level, spare) - _lesser(ahead, spare)
+        rate = (reserved + room * served / (level + 1e-12)) / waiting
+        return jnp.where(rate < 0, 0.0, rate)  # by rounding alone
+
+
+def _lesser(a: Array, b: Array) -> Array:
+    """A smooth minimum, never above either. It is within 0.05% of one that is half the other."""
+    return a * b / jnp.sqrt(jnp.sqrt(jnp.sqrt(a**8 + b**8 + 1e-120)))

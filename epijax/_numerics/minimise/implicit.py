@@ -114,7 +114,9 @@ def _slope_and_outputs(function: Function, x: Array, mix: Array) -> tuple[Array,
         return other(mixed, has_aux=True)(x)
 
 
-def _solve_saddle(hessian: Array, rows: Array, right: tuple[Array, Array], blur: Array) -> tuple[Array, Array]:
+def _solve_saddle(
+    hessian: Array, rows: Array, right: tuple[Array, Array], blur: Array
+) -> tuple[Array, Array]:
     """By the null-space method. Rows may repeat, and a direction in which nothing changes stays still."""
     hessian = (hessian + hessian.T) / 2
     fixed_hessian, fixed_rows = lax.stop_gradient((hessian, rows))

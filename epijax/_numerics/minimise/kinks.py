@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epijax._numerics.minimise.quadratic import Programme, interior_point, select
-from epijax._numerics.minimise.state import Phase, Point, Search, Setting, constraint_sizes, reach
+from epijax._numerics.minimise.state import Phase, Point, Search, Setting, constraint_sizes, reach, relative_residual
 
 _MOST_CUTS = 200
 
@@ -88,7 +88,7 @@ def probe(search: Search, probes: Probes, point: Point, setting: Setting) -> tup
     search, probes = select(point.finite & jnp.isfinite(residual), (found, updated), (search, probes))
     enough = jnp.where(exhausted & point.finite, jnp.sqrt(setting.tolerance), 10 * setting.tolerance)
     phase = jnp.select(
-        [search.residual <= enough * search.steepest, exhausted | ~jnp.isfinite(residual)],
+        [relative_residual(search) <= enough, exhausted | ~jnp.isfinite(residual)],
         [Phase.CONVERGED, Phase.STALLED],
         Phase.PROBING,
     ).astype(jnp.int32)

@@ -40,7 +40,13 @@ class Descent(Protocol):
     def begin(self, x: Array) -> Any: ...
 
     def step(
-        self, merit: Callable[[Array], Array], x: Array, value: Array, gradient: Array, state: Any, box: Setting
+        self,
+        merit: Callable[[Array], Array],
+        x: Array,
+        value: Array,
+        gradient: Array,
+        state: Any,
+        box: Setting,
     ) -> tuple[Array, Any]: ...
 
 
@@ -54,7 +60,13 @@ class OptaxDescent:
         return self.optimizer.init(x)
 
     def step(
-        self, merit: Callable[[Array], Array], x: Array, value: Array, gradient: Array, state: Any, box: Setting
+        self,
+        merit: Callable[[Array], Array],
+        x: Array,
+        value: Array,
+        gradient: Array,
+        state: Any,
+        box: Setting,
     ) -> tuple[Array, Any]:
         import optax
 

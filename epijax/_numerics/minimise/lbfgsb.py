@@ -20,7 +20,13 @@ class LBFGSB:
         return _solver(jnp.sum).init_state(x, None)
 
     def step(
-        self, merit: Callable[[Array], Array], x: Array, value: Array, gradient: Array, state: Any, box: Setting
+        self,
+        merit: Callable[[Array], Array],
+        x: Array,
+        value: Array,
+        gradient: Array,
+        state: Any,
+        box: Setting,
     ) -> tuple[Array, Any]:
         return _solver(merit).update(x, state._replace(value=value, grad=gradient), (box.low, box.high))
 

@@ -140,7 +140,9 @@ def interior_point(programme: Programme, needed: Array) -> Step:
     slacks = jnp.concatenate([d - lower, upper - d, room, jnp.full(m, 0.1 / PRICE)])
     duals = jnp.concatenate([0.1 / slacks[: 2 * n + m], PRICE - 0.1 / room])
     (d, slacks, duals), _, _ = lax.while_loop(
-        lambda carry: needed & ~carry[1] & (carry[2] < _INTERIOR_STEPS), improve, ((d, slacks, duals), False, 0)
+        lambda carry: needed & ~carry[1] & (carry[2] < _INTERIOR_STEPS),
+        improve,
+        ((d, slacks, duals), False, 0),
     )
     at_lower, at_upper, _, _ = parts((duals > slacks) & (slacks < 1e-9))
     binding = parts(duals > slacks)[2]

@@ -21,7 +21,18 @@ from epijax._numerics.minimise.lagrangian import AugmentedLagrangian, OptaxDesce
 from epijax._numerics.minimise.lbfgsb import LBFGSB
 from epijax._numerics.minimise.quadratic import select
 from epijax._numerics.minimise.sqp import SQP
-from epijax._numerics.minimise.state import Function, Phase, Point, Search, Setting, constraint_sizes, evaluate, reach, steepness
+from epijax._numerics.minimise.state import (
+    Function,
+    Phase,
+    Point,
+    Search,
+    Setting,
+    constraint_sizes,
+    evaluate,
+    reach,
+    relative_residual,
+    steepness,
+)
 
 Method = SQP | AugmentedLagrangian
 
@@ -62,7 +73,7 @@ def minimise(
     optimizer: Any = "sqp",
     tolerance: float = 1e-6,
     max_steps: int = 2000,
-    watch: Callable[[Array, Array], None] | None = None,
+    watch: Callable[[np.ndarray, np.ndarray], None] | None = None,
 ) -> Minimum:
     """The least `function(x)[0]` with `function(x)[1:] <= 0`, searching from each row of `starts`.
 
@@ -83,7 +94,7 @@ def minimise(
         while phases := set(np.ravel(_phases(run)).tolist()) - {_FINISHED}:
             run = _step(function, run, point, setting, method, functools.partial(_when_among, phases))
             if watch is not None:
-                watch(run.search.outputs, run.search.residual)
+                watch(np.asarray(run.search.outputs)[..., 0], relative_residual(run.search))
     minimum, solution, pattern = _conclude(run, setting)
     if not traced:
         return minimum
@@ -207,13 +218,9 @@ def _probe(run: _Run, point: Point, setting: Setting) -> _Run:
 def _recorded(run: _Run, search: Search, phase: Phase) -> _Run:
     """`run` one step further on, at `search`, if it was in `phase`."""
     due = _phases(run) == phase
-    row = jnp.array([search.outputs[0], jnp.max(search.outputs[1:], initial=0.0), _relative_residual(search)])
+    row = jnp.array([search.outputs[0], jnp.max(search.outputs[1:], initial=0.0), relative_residual(search)])
     history = run.history.at[jnp.where(due, run.steps, len(run.history))].set(row, mode="drop")
     return run._replace(search=select(due, search, run.search), steps=run.steps + due, history=history)
-
-
-def _relative_residual(search: Search) -> Array:
-    return jnp.where(search.residual == 0, 0.0, search.residual / search.steepest)
 
 
 @jax.jit
@@ -235,7 +242,7 @@ def _conclude(run: _Run, setting: Setting) -> tuple[Minimum, Solution, Pattern]:
         search.outputs[0],
         search.multipliers,
         search.outputs[1:],
-        _relative_residual(search),
+        relative_residual(search),
         run.steps,
         run.history,
         jnp.where(phases == Phase.CONVERGED, costs, jnp.nan),

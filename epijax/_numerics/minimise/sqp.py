@@ -177,7 +177,7 @@ def _updated_curvature(curvature: Array, move: Array, turn: Array, line: _Line) 
     """BFGS, with Powell's damping to keep the curvature positive."""
     expected, found = move @ curvature @ move, move @ turn
     # BFGS is slow to unlearn too high a curvature, so a full step that finds less scales all of it down.
-    shrink = jnp.where(line.trials == 0, jnp.clip(found / expected, SHRINK, 1.0), 1.0)
+    shrink = jnp.where(line.trials == 0, jnp.clip(found / expected, 0.5, 1.0), 1.0)
     image, expected = shrink * curvature @ move, shrink * expected
     share = jnp.where(found < 0.2 * expected, 0.8 * expected / (expected - found), 1.0)
     turn = share * turn + (1 - share) * image
@@ -210,5 +210,3 @@ def _along(x: Array, step: Step, length: Array, setting: Setting) -> Array:
     bound = jnp.where(step.side < 0, setting.low, setting.high)
     arrived = (step.side != 0) & (abs(trial - bound) <= 1e-15 * (abs(x) + abs(trial)))
     return jnp.clip(jnp.where(arrived, bound, trial), setting.low, setting.high)
-import os
-SHRINK = float(os.environ.get("SHRINK", 0.5)); _FIRST_MOVE = float(os.environ.get("FIRST", 0.2))

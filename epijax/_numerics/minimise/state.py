@@ -9,7 +9,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from epijax._core.tracing import is_traced
 
 Function = Callable[[Array], Array]
 
@@ -126,16 +129,21 @@ def measured(search: Search, sizes: Array, setting: Setting) -> Search:
     return search._replace(residual=residual, violation=violation)
 
 
-def judged(search: Search, stalled: Array, setting: Setting) -> Search:
-    """`search` in its next phase.
+def relative_residual(search: Search) -> Any:
+    """A steep start inflates the slope and a large constant the cost, so the lesser is the yardstick."""
+    xp = jnp if is_traced(search.residual) else np
+    residual, steepest, outputs = map(xp.asarray, (search.residual, search.steepest, search.outputs))
+    return residual / (xp.clip(abs(outputs[..., 0]), 1e-3 * steepest, steepest) + 1e-300)
 
-    A steep start inflates the slope and a large constant inflates the cost, so the lesser is the yardstick.
-    Both can be near zero, so a search may also end by stalling close to optimal.
-    """
+
+def judged(search: Search, stalled: Array, setting: Setting) -> Search:
+    """`search` in its next phase. One that stalls in noise is allowed ten times the tolerance."""
     tolerance = setting.tolerance
-    yardstick = jnp.minimum(search.steepest, abs(search.outputs[0]))
-    optimal = (search.residual <= tolerance * yardstick) & (search.violation <= tolerance / 100)
-    feasible, close = search.violation <= tolerance, search.residual <= 10 * tolerance * search.steepest
+    # With an open bound nothing says how far a gentle slope may run, so the search goes on as long as it can.
+    strictness = jnp.where(jnp.all(jnp.isfinite(setting.high - setting.low)), tolerance, tolerance**2)
+    optimal = search.residual <= strictness * jnp.minimum(search.steepest, abs(search.outputs[0]))
+    optimal &= search.violation <= tolerance / 100
+    feasible, close = search.violation <= tolerance, relative_residual(search) <= 10 * tolerance
     phase = jnp.select(
         [optimal | (stalled & feasible & close), stalled & feasible, stalled],
         [Phase.CONVERGED, Phase.PROBING, Phase.STALLED],

@@ -1,3 +1,6 @@
 """Policy optimisation."""
 
-__all__: list[str] = []
+from epijax._tools.optimizing.optimize import optimize
+from epijax._tools.optimizing.optimum import Optimum
+
+__all__ = ["Optimum", "optimize"]

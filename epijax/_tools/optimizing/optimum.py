@@ -1,0 +1,52 @@
+"""What `optimize` returns."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jax import Array
+
+from epijax._core.figures import new_figure
+from epijax._core.result import Result, kept
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Optimum(Result):
+    """The best policy found: the `model` that holds it, its free `parameters` by name, and its `value`.
+
+    `multipliers[name]` is the fall in `value` for each unit by which that constraint is eased. `residual`
+    is the error in the first-order conditions, relative to the steepest slope met, and `violation` is the
+    largest constraint above zero. `history` holds the `value`, `violation` and `residual` at each of the
+    `steps`, and `start_values` the value reached from each start, or NaN where that search failed.
+    """
+
+    model: Any
+    parameters: dict[str, Array]
+    value: Array
+    multipliers: dict[str, Array]
+    residual: Array = kept()
+    violation: Array = kept()
+    steps: Array = kept()
+    history: dict[str, Array] = kept()
+    start_values: Array = kept()
+
+    def plot(self) -> "Figure":
+        """Draw the history of the search."""
+        if np.ndim(self._code):
+            raise ValueError("plot needs one optimum, not a batch")
+        figure, (above, below) = new_figure(2, sharex=True)
+        steps = np.arange(1, len(self.history["value"]) + 1)
+        above.plot(steps, self.history["value"], marker=".")
+        above.set_ylabel("cost")
+        for name in ("residual", "violation") if self.multipliers else ("residual",):
+            errors = np.asarray(self.history[name])
+            below.semilogy(steps, np.where(errors > 0, errors, np.nan), marker=".", label=name)
+        below.set(xlabel="step", ylabel="error")
+        below.legend(frameon=False)
+        return figure
+
+    def _rows(self) -> list[tuple[Any, ...]]:
+        prices = [(f"price of {name}", price) for name, price in self.multipliers.items()]
+        checks = [(name, getattr(self, name)) for name in ("residual", "violation", "steps")]
+        return [("value", self.value), *self.parameters.items(), *prices, *checks]

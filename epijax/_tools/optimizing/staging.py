@@ -1,0 +1,76 @@
+"""A user's function as a pytree whose leaves are the arrays that it closes over.
+
+`jit` remembers a function by its identity, so it would miss a budget changed in a notebook between two calls,
+and it cannot differentiate a minimum in a value that the objective captured. Tracing afresh at each call
+settles both. It is cheap, because the solves inside are already traced, and an unchanged trace compiles once.
+"""
+
+import dataclasses
+import enum
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+_fingerprints: weakref.WeakKeyDictionary[Jaxpr, int] = weakref.WeakKeyDictionary()
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    jaxpr: Jaxpr = dataclasses.field(compare=False)
+    source: Any = dataclasses.field(compare=False)  # kept alive, so that its id is not reused
+    key: Hashable
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Staged:
+    program: _Program = dataclasses.field(metadata={"static": True})
+    constants: list[Any]
+    arrays: list[Any]
+
+    def __call__(self, x: Array) -> Array:
+        (result,) = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *self.arrays, x)
+        return result
+
+
+def stage(function: Callable[[Any, Array], Array], given: Any, x: Any, source: Any) -> Staged:
+    """`function(given, x)` as a function of `x`. `source` is the user's callable that it is built around."""
+    closed = jax.make_jaxpr(lambda given, x: function(given, x))(given, x)
+    arrays, structure = jax.tree.flatten(given)
+    # A bound method is a new object at each look-up.
+    identity = id(getattr(source, "__func__", source)), id(getattr(source, "__self__", None))
+    program = _Program(closed.jaxpr, source, (identity, structure, _fingerprint(closed.jaxpr)))
+    return Staged(program, list(closed.consts), arrays)
+
+
+def _fingerprint(jaxpr: Jaxpr) -> int:
+    if jaxpr not in _fingerprints:
+        numbers: dict[Any, int] = {}
+
+        def name(atom: Any) -> Hashable:
+            if isinstance(atom, Literal):
+                return np.asarray(atom.val).tobytes()
+            return numbers.setdefault(atom, len(numbers)), atom.aval
+
+        parts: list[Hashable] = [tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))]
+        for step in jaxpr.eqns:
+            options = tuple(map(_describe, step.params.values()))
+            parts.append((step.primitive, options, *map(name, [*step.invars, *step.outvars])))
+        _fingerprints[jaxpr] = hash((*parts, *map(name, jaxpr.outvars)))
+    return _fingerprints[jaxpr]
+
+
+def _describe(option: Any) -> Hashable:
+    """What an operation's option holds, leaving out objects that are new at each trace, such as closures."""
+    if isinstance(option, ClosedJaxpr):
+        return _fingerprint(option.jaxpr), *(np.asarray(constant).tobytes() for constant in option.consts)
+    if isinstance(option, Jaxpr):
+        return _fingerprint(option)
+    if isinstance(option, tuple | list):
+        return tuple(map(_describe, option))
+    return repr(option) if isinstance(option, int | float | str | enum.Enum | np.dtype) else None
