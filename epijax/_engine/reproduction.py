@@ -80,7 +80,9 @@ def _reproduction_number(model: Any, t: Array, named: tuple[str, ...] | None) ->
     return _Number(value, _code=code)
 
 
-def _disease_free(system: System, infected: list[str], infections: list[Edge], edges: list[Edge]) -> dict[str, Array]:
+def _disease_free(
+    system: System, infected: list[str], infections: list[Edge], edges: list[Edge]
+) -> dict[str, Array]:
     """The start, with each case returned to the compartments it could have come from, by their sizes."""
     start = dict(system.named_states(system.start))
     healthy, within = dict(start), [edge for edge in edges if set(edge) <= set(infected)]
@@ -89,7 +91,9 @@ def _disease_free(system: System, infected: list[str], infections: list[Edge], e
         sources = list(dict.fromkeys(s for s, target in infections if s is not None and target in earlier))
         total = sum(start[source] for source in sources)
         for source in sources:
-            share = jnp.where(total > 0, start[source] / jnp.where(total > 0, total, 1.0), source == sources[0])
+            share = jnp.where(
+                total > 0, start[source] / jnp.where(total > 0, total, 1.0), source == sources[0]
+            )
             healthy[source] = healthy[source] + share * start[name]
     return healthy
 

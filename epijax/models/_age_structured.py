@@ -30,6 +30,8 @@ _BY_GROUP = ("beta", "gamma", "sigma", "fatality", "i0", "distancing", "allocati
 _BY_GROUP += ("efficacy", "pace", "alpha", "death_cost")
 # Doses to a group taper off as its last few susceptibles go, which keeps every derivative moderate.
 _REMNANT = 1e-5
+# This share of the supply goes to everyone alike, so that no group's doses are mere rounding error.
+_TRICKLE = 1e-6
 
 
 class AgeStructured(CompartmentModel):
@@ -114,19 +116,19 @@ class AgeStructured(CompartmentModel):
         return {"E": once_ill * self.sigma / (self.sigma + self.discount), "I": once_ill}
 
     def _vaccination_rate(self, t: Array, susceptible: Array) -> Array:
-        population = jnp.sum(self.sizes)
-        supply, waiting = value_at(self.supply, t) / population, (susceptible + _REMNANT * self.sizes) / population
-        shares, priority = (value_at(level, t) * jnp.ones_like(waiting) for level in (self.allocation, self.priority))
-        # Shares that add up to more than one are scaled down. The margin keeps this kink off a binding optimum.
-        shares = shares / jnp.where(jnp.sum(shares) > 1 + 1e-9, jnp.sum(shares), 1.0)
+        population, each = jnp.sum(self.sizes), jnp.ones_like(self.sizes)
+        supply = value_at(self.supply, t) / population
+        waiting = (susceptible + _REMNANT * self.sizes) / population
+        shares, priority = value_at(self.allocation, t) * each, value_at(self.priority, t) * each
+        # Shares that add up to more than one are scaled down. The margin keeps that kink off the optimum.
+        shares /= jnp.where(jnp.sum(shares) > 1 + _TRICKLE / 2, jnp.sum(shares), 1.0)
 
-        reserved = _lesser(shares * supply, self.pace * waiting)
-        spare, room = supply - jnp.sum(reserved), self.pace * waiting - reserved
+        reserved = _lesser((1 - 2 * _TRICKLE) * shares * supply, self.pace * waiting)
+        spare, room = (1 - _TRICKLE) * supply - jnp.sum(reserved), self.pace * waiting - reserved
         ahead = jnp.sum(jnp.where(priority > priority[:, None], room, 0.0), axis=1)
         level = jnp.sum(jnp.where(priority == priority[:, None], room, 0.0), axis=1)
         served = _lesser(ahead + level, spare) - _lesser(ahead, spare)
-        rate = (reserved + room * served / (level + 1e-12)) / waiting
-        return jnp.where(rate < 0, 0.0, rate)  # by rounding alone
+        return (reserved + room * served / (level + 1e-12)) / waiting + _TRICKLE * supply
 
 
 def _lesser(a: Array, b: Array) -> Array:

@@ -76,7 +76,7 @@ def _differentiable_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> 
     move, push = _solve_saddle(
         jnp.pad(hessian / unit, (0, 1)),
         jnp.where(pattern.active[:, None], jnp.column_stack([rows / units[:, None], level]), 0.0),
-        (-jnp.append(slope_shift / unit, 0.0), -row_shift / units),
+        -jnp.concatenate([slope_shift / unit, jnp.zeros(1), row_shift / units]),
         blur,
     )
     spoil = jnp.where(pattern.usable, 1.0, jnp.nan)
@@ -114,9 +114,7 @@ def _slope_and_outputs(function: Function, x: Array, mix: Array) -> tuple[Array,
         return other(mixed, has_aux=True)(x)
 
 
-def _solve_saddle(
-    hessian: Array, rows: Array, right: tuple[Array, Array], blur: Array
-) -> tuple[Array, Array]:
+def _solve_saddle(hessian: Array, rows: Array, right: Array, blur: Array) -> list[Array]:
     """By the null-space method. Rows may repeat, and a direction in which nothing changes stays still."""
     hessian = (hessian + hessian.T) / 2
     fixed_hessian, fixed_rows = lax.stop_gradient((hessian, rows))
@@ -129,10 +127,14 @@ def _solve_saddle(
     bends, axes = jnp.linalg.eigh(null.T @ fixed_hessian @ null)
     give = (null @ axes * jnp.where(abs(bends) > 1e-10, 1 / bends, 0.0)) @ (null @ axes).T
 
-    def solve(_: Any, right: tuple[Array, Array]) -> tuple[Array, Array]:
-        move = inverse @ right[1]
-        move += give @ (right[0] - fixed_hessian @ move)
-        return move, (right[0] - fixed_hessian @ move) @ inverse
+    def solve(_: Any, right: Array) -> Array:
+        slope, levels = jnp.split(right, [len(hessian)])
+        move = inverse @ levels
+        move += give @ (slope - fixed_hessian @ move)
+        return jnp.append(move, (slope - fixed_hessian @ move) @ inverse)
 
-    multiply = lambda both: (hessian @ both[0] + both[1] @ rows, rows @ both[0])
-    return lax.custom_linear_solve(multiply, right, solve, symmetric=True)
+    def multiply(both: Array) -> Array:
+        move, push = jnp.split(both, [len(hessian)])
+        return jnp.append(hessian @ move + push @ rows, rows @ move)
+
+    return jnp.split(lax.custom_linear_solve(multiply, right, solve, symmetric=True), [len(hessian)])

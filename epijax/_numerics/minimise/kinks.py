@@ -12,7 +12,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from epijax._numerics.minimise.quadratic import Programme, interior_point, select
-from epijax._numerics.minimise.state import Phase, Point, Search, Setting, constraint_sizes, reach, relative_residual
+from epijax._numerics.minimise.state import (
+    Phase,
+    Point,
+    Search,
+    Setting,
+    constraint_sizes,
+    reach,
+    relative_residual,
+)
 
 _MOST_CUTS = 200
 
@@ -47,7 +55,7 @@ def probe(search: Search, probes: Probes, point: Point, setting: Setting) -> tup
     """Take in `point`, which is first the centre and then each probe, and choose the next probe."""
     first = probes.count == 0
     centre = select(first, point, probes.centre)
-    x, size, radius = centre.x, reach(centre.x, setting), 3 * setting.tolerance
+    x, size, radius = centre.x, reach(centre.x, setting), setting.radius
     spans, _ = constraint_sizes(centre, setting)
     units = jnp.append(search.steepest, spans)
     near = jnp.append(True, centre.outputs[1:] >= -radius * spans)

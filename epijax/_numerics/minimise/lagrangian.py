@@ -99,6 +99,8 @@ class _Memory(NamedTuple):
 class AugmentedLagrangian:
     descent: Descent
     uses_jacobian = False
+    # How near it comes to a kink, in multiples of the tolerance.
+    coarseness = 30
 
     def begin(self, point: Point, setting: Setting) -> _Memory:
         slope = steepness(point.x, point.jacobian[0], setting)
@@ -142,7 +144,7 @@ class AugmentedLagrangian:
         best = jnp.where(gained, x, old.best)
         idle = jnp.where(gained, 0, old.idle + 1)
         impatient = idle > self.descent.patience
-        damping = jnp.where(impatient | ~finite, old.damping / 2, jnp.minimum(old.damping * 1.01**gained, 1))
+        damping = jnp.where(impatient | ~finite, old.damping / 2, jnp.minimum(old.damping * 1.05**gained, 1))
         stuck = (impatient & self.descent.searches_line) | (damping < _LEAST_DAMPING)
         solved = (stuck | (finite & (inner_residual <= old.target * old.unit))) & (pushed.size > 0)
         pushed = search.multipliers * old.spans / old.unit
@@ -153,9 +155,8 @@ class AugmentedLagrangian:
         proposal, descent = self.descent.step(lambda x: merit(x)[0], x, value, gradient, old.descent, setting)
         onward = jnp.clip(x + damping * (proposal - x), setting.low, setting.high)
         finite &= jnp.all(jnp.isfinite(onward))
-        descent = select(finite & ~impatient, descent, old.descent)
-        if self.descent.searches_line:
-            descent = select(solved, self.descent.begin(x), descent)
+        # Momentum would carry on into a region that fails, and curvature is stale once the multipliers move.
+        descent = select(~finite | (solved & self.descent.searches_line), self.descent.begin(x), descent)
         new = old._replace(
             multipliers=jnp.where(solved, pushed, old.multipliers),
             penalty=jnp.where(slow, 4 * old.penalty, old.penalty),

@@ -86,7 +86,8 @@ def minimise(
     traced = is_traced(inputs, starts)
     if traced:
         function, starts, low, high = lax.stop_gradient((function, starts, low, high))
-    setting = Setting(low, high, jnp.asarray(groups, jnp.int32), jnp.asarray(tolerance, dtype=float))
+    limits = np.float64(tolerance), np.float64(method.coarseness * tolerance)
+    setting = Setting(low, high, *jax.device_put((np.asarray(groups, np.int32), *limits)))
     run, point = _before_start(starts, setting, method, max_steps)
     if is_traced(run, function):
         run = _run_compiled(function, run, point, setting, method)
@@ -260,7 +261,7 @@ def _active_rows(run: _Run, setting: Setting) -> tuple[Solution, Pattern]:
     cuts = Cuts(cuts.offsets * (cuts.weights > 0)[:, None], cuts.outputs, cuts.weights)
 
     pressed = abs(search.gradient) > jnp.sqrt(setting.tolerance) * units[0]
-    margin = 3 * setting.tolerance * reach(x, setting) * pressed
+    margin = setting.radius * reach(x, setting) * pressed
     at_low, at_high = x - setting.low <= margin, setting.high - x <= margin
     side = jnp.where(at_low & at_high, jnp.where(search.gradient > 0, -1, 1), at_high * 1 - at_low)
     centre = jnp.where(probes.count > 0, probes.weights, jnp.append(1.0, search.multipliers))

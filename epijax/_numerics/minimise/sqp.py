@@ -51,13 +51,15 @@ class _Memory(NamedTuple):
     line: _Line
     idle: Array
     least_residual: Array
-    cost_at_reset: Array
+    merit_at_reset: Array
     fresh: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class SQP:
     uses_jacobian = True
+    # How near it comes to a kink, in multiples of the tolerance.
+    coarseness = 3
 
     def begin(self, point: Point, setting: Setting) -> _Memory:
         x, nothing, unset = point.x, jnp.zeros_like(point.outputs[1:]), jnp.array(jnp.inf, dtype=float)
@@ -69,7 +71,7 @@ class SQP:
             _new_line(),
             idle=jnp.int32(0),
             least_residual=unset,
-            cost_at_reset=unset,
+            merit_at_reset=unset,
             fresh=jnp.array(True),
         )
 
@@ -89,7 +91,7 @@ class SQP:
         moves = jnp.any(here.x + (line.long - line.short) * memory.step.d / 4 != here.x)
         stuck = (~accepted & (~moves | (line.trials >= _MOST_TRIALS))) | (idle > 5 + point.x.size // 2)
         merit = _merit(point.outputs, memory.penalties)
-        stalled = stuck & ~(abs(memory.cost_at_reset - merit) > 1e-9 * abs(merit) + 1e-14 * search.steepest)
+        stalled = stuck & ~(abs(memory.merit_at_reset - merit) > 1e-9 * abs(merit) + 1e-14 * search.steepest)
         curvature = jnp.where(stuck, _first_curvature(point.x, weights @ point.jacobian, setting), curvature)
         turning = (accepted | stuck) & ~stalled
 
@@ -120,7 +122,7 @@ class SQP:
             line,
             idle=jnp.where(stuck | improved, 0, idle),
             least_residual=jnp.where(improved, search.residual, memory.least_residual),
-            cost_at_reset=jnp.where(stuck, merit, memory.cost_at_reset),
+            merit_at_reset=jnp.where(stuck, merit, memory.merit_at_reset),
             fresh=jnp.array(False),
         )
         return judged(search._replace(method=memory), stalled, setting)

@@ -30,12 +30,17 @@ class Phase(enum.IntEnum):
 
 
 class Setting(NamedTuple):
-    """All of a problem but its function. Constraints with the same number in `groups` share their units."""
+    """All of a problem but its function.
+
+    Constraints with the same number in `groups` share their units. A kink or a bound within `radius` of a
+    point counts as being at it.
+    """
 
     low: Array
     high: Array
     groups: Array
     tolerance: Array
+    radius: Array
 
 
 class Point(NamedTuple):

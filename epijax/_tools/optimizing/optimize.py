@@ -25,6 +25,7 @@ from epijax._tools.optimizing.uncertainty import as_draws, as_tail, each_draw
 
 # Past this many free numbers, factoring dense matrices costs more than the steps that it saves.
 _MOST_FOR_SQP = 1000
+_NEARLY_OPTIMAL = 0.02
 _QUIET_SECONDS = 3.0
 
 
@@ -199,6 +200,8 @@ def _failure(
     else:
         if int(minimum.steps) == len(minimum.history):
             advice = "raise max_steps or the tolerance"
+        elif minimum.residual < _NEARLY_OPTIMAL:
+            advice = "the objective may be noisy there, so solve it more accurately or raise the tolerance"
         else:
             advice = (
                 "the objective may jump or fail just beyond that point, so narrow the bounds or add starts"
