@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 
 from epijax._core.model import Model, is_valid, raise_if_invalid
 from epijax._core.result import Result
@@ -18,6 +19,8 @@ from epijax._core.tracing import is_traced
 
 Arguments = ParamSpec("Arguments")
 Outcome = TypeVar("Outcome")
+
+STATUS_MARK = "epijax status"
 
 
 def solver(solve: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
@@ -49,6 +52,7 @@ def solver(solve: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
         ]
         constants = tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True))
         outcome, code = compiled(structure, constants, arrays)
+        mark_status(code)
         if not is_traced(arrays, code) and (status := Status(int(code))) != Status.OK:
             for model in _models_in(args, kwargs):
                 raise_if_invalid(model)
@@ -56,6 +60,12 @@ def solver(solve: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
         return outcome
 
     return checked
+
+
+def mark_status(code: Array) -> None:
+    """Label a solve's code in the program being traced, where a sweep looks for why a point failed."""
+    if is_traced(code):
+        checkpoint_name(code, STATUS_MARK)
 
 
 def with_status(outcome: Any, code: Array, inputs: Any) -> Any:

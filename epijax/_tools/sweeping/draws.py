@@ -1,0 +1,69 @@
+"""Space-filling samples: points spread evenly over the unit cube, then mapped through quantiles."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+
+def sobol(ranges: Mapping[str, Any], count: int, *, seed: int = 0) -> dict[str, np.ndarray]:
+    """The first `count` points of a scrambled Sobol sequence, for `sweep(samples=...)`.
+
+    Each range is `(low, high)`, whose ends may be arrays, or a distribution with a quantile function: one
+    of `epijax.distributions`, of SciPy or of NumPyro. The points are most even if `count` is a power of two.
+
+    >>> import epijax as ej
+    >>> draws = ej.sobol({"beta": (0.2, 0.6), "gamma": (0.1, 0.2)}, 1024)
+    >>> draws["beta"].shape, round(float(draws["beta"].mean()), 4)
+    ((1024,), 0.4)
+    """
+    from scipy.stats import qmc
+
+    engine = qmc.Sobol(_dimensions(ranges, count), bits=52, seed=seed)
+    # Asking for a power of two first spares the warning about balance.
+    first = engine.random_base2(int(count).bit_length() - 1)
+    return _through_quantiles(ranges, np.concatenate([first, engine.random(count - len(first))]))
+
+
+def latin_hypercube(ranges: Mapping[str, Any], count: int, *, seed: int = 0) -> dict[str, np.ndarray]:
+    """`count` points, one in each of `count` equally likely slices of every range. See `sobol` for ranges."""
+    from scipy.stats import qmc
+
+    return _through_quantiles(ranges, qmc.LatinHypercube(_dimensions(ranges, count), seed=seed).random(count))
+
+
+def _dimensions(ranges: Mapping[str, Any], count: int) -> int:
+    if not isinstance(count, numbers.Integral) or count < 1:
+        raise ValueError(f"count must be a whole number, at least 1, not {count!r}")
+    if not isinstance(ranges, Mapping) or not ranges:
+        raise ValueError(f'ranges must be a dict such as {{"beta": (0.2, 0.6)}}, not {ranges!r}')
+    return sum(math.prod(_quantile(name, given)[1]) for name, given in ranges.items())
+
+
+def _through_quantiles(ranges: Mapping[str, Any], cube: np.ndarray) -> dict[str, np.ndarray]:
+    draws = {}
+    for name, given in ranges.items():
+        quantile, shape = _quantile(name, given)
+        shares, cube = np.hsplit(cube, [math.prod(shape)])
+        draws[name] = np.asarray(quantile(shares.reshape(-1, *shape)), dtype=float)
+    return draws
+
+
+def _quantile(name: str, given: Any) -> tuple[Any, tuple[int, ...]]:
+    """The quantile function of a range, and the shape of one draw."""
+    for method in ("quantile", "ppf", "icdf"):
+        if hasattr(given, method) and not hasattr(given, "__array__"):
+            return getattr(given, method), np.shape(getattr(given, method)(0.5))
+    try:
+        low, high = np.broadcast_arrays(*(np.asarray(end, dtype=float) for end in given))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"the range of {name} must be (low, high) or a distribution, not {given!r}"
+        ) from None
+    if not np.all(np.isfinite(low) & np.isfinite(high)):
+        raise ValueError(f"the range of {name} must be finite, not {given!r}")
+    if np.any(low > high):
+        raise ValueError(f"the range of {name}, {given!r}, is reversed")
+    return lambda share: low + share * (high - low), low.shape

@@ -1,0 +1,74 @@
+"""Running on this machine: each chunk is sharded over the devices, and threads keep every core busy."""
+
+import collections
+import concurrent.futures
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from epijax._tools.sweeping import machine
+from epijax._tools.sweeping.chunks import Arrays, in_chunks, points_per_device
+from epijax._tools.sweeping.digest import Digest
+from epijax._tools.sweeping.program import Program
+
+_PROGRAMS_KEPT = 16
+
+_digest = Digest(portable=False)
+# An entry holds its jaxpr too, which keeps its digest meaningful.
+_compiled: collections.OrderedDict[Any, tuple[Any, Any]] = collections.OrderedDict()
+
+
+class Local:
+    def __init__(self, program: Program, devices: Sequence[Any] | None) -> None:
+        self.program = program
+        self.devices = tuple(jax.local_devices() if devices is None else devices)
+        if not self.devices or not all(isinstance(device, jax.Device) for device in self.devices):
+            raise ValueError(f"devices must list at least one of jax.devices(), not {devices!r}")
+        # With two, an accelerator computes one chunk while the host prepares the next.
+        on_cpu = self.devices[0].platform == "cpu"
+        self.slots = math.ceil(machine.cores() / len(self.devices)) if on_cpu else 2
+
+    def chunk_size(self) -> int:
+        device = self.devices[0]
+        return len(self.devices) * points_per_device(
+            self.program, device.platform, machine.device_memory(device)
+        )
+
+    @contextlib.contextmanager
+    def started(self, size: int, example: Arrays) -> Iterator[Callable[[Arrays], Any]]:
+        """A function that takes points and returns a future of their outputs."""
+        size = len(self.devices) * math.ceil(size / len(self.devices))
+        mesh = Mesh(np.array(self.devices), ("points",))
+        compiled = self._compile(mesh, [jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype) for x in example])
+        shared = jax.device_put(self.program.shared, NamedSharding(mesh, PartitionSpec()))
+        pool = concurrent.futures.ThreadPoolExecutor(self.slots)
+        try:
+            yield lambda points: pool.submit(in_chunks, lambda chunk: compiled(shared, chunk), size, points)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    @staticmethod
+    def finished(futures: Any) -> Any:
+        return concurrent.futures.wait(futures, return_when="FIRST_COMPLETED").done
+
+    def _compile(self, mesh: Mesh, chunk: list[jax.ShapeDtypeStruct]) -> Any:
+        key = (_digest(self.program.jaxpr), self.program.watched, self.devices, *chunk)
+        if key not in _compiled:
+            function, specs = self.program.batch_function(), (PartitionSpec(), PartitionSpec("points"))
+            if len(self.devices) > 1:
+                # Each device runs its own loops, and never waits for another's to take a step.
+                function = jax.shard_map(
+                    function, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False
+                )
+            jitted = jax.jit(function, in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs))
+            shared = jax.eval_shape(lambda: self.program.shared)
+            _compiled[key] = jitted.lower(shared, chunk).compile(), self.program.jaxpr
+        _compiled.move_to_end(key)
+        while len(_compiled) > _PROGRAMS_KEPT:
+            _compiled.popitem(last=False)
+        return _compiled[key][0]

@@ -1,0 +1,124 @@
+"""`sweep`: one function of a model at many parameter values."""
+
+import contextlib
+import itertools
+import math
+import numbers
+import os
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from epijax._core.model import Model
+from epijax._tools.sweeping.cluster import Cluster
+from epijax._tools.sweeping.design import Block, Design, even_share
+from epijax._tools.sweeping.layout import Layout
+from epijax._tools.sweeping.local import Local
+from epijax._tools.sweeping.memory import Memory
+from epijax._tools.sweeping.program import Program
+from epijax._tools.sweeping.store import Store, reserved
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# Chunks are handed out and saved in blocks: enough of them that a kill loses little, and none of them large.
+_BLOCKS, _LARGEST_BLOCK_BYTES = 64, 2**24
+_QUIET_SECONDS = 1.0
+
+
+def sweep(
+    function: Callable[[Any], Any],
+    model: Model,
+    *,
+    grid: Mapping[str, Any] | None = None,
+    samples: Any = None,
+    coords: Mapping[str, Any] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    devices: Sequence[Any] | None = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> "xr.Dataset":
+    """`function(model)` at every point of `grid`, at every row of `samples`, or at every pair of the two.
+
+    The function returns a number, an array, a result such as a path, or a dict of these. The Dataset has
+    each output, `ok`, and the `status` and `reason` of each failure. `coords={"t": ts}` labels the axes of
+    that length in the outputs.
+
+    With `out`, results go to a Zarr store there as they finish, and the same call resumes from it. With
+    `client`, a dask.distributed cluster does the work; otherwise `devices` do, by default all of JAX's.
+
+    >>> import epijax as ej
+    >>> result = ej.sweep(lambda m: {"r0": m.beta / m.gamma}, ej.models.SIR(), grid={"beta": [-1, 0.2, 0.4]})
+    >>> result["r0"].values.tolist(), result["ok"].values.tolist()
+    ([nan, 2.0, 4.0], [False, True, True])
+    """
+    if not callable(function) or not isinstance(model, Model):
+        raise ValueError(
+            f"sweep takes a function and then an instance of ej.Model, not {function!r} and {model!r}"
+        )
+    if chunk_size is not None and (not isinstance(chunk_size, numbers.Integral) or chunk_size < 1):
+        raise ValueError(f"chunk_size must be a whole number, at least 1, not {chunk_size!r}")
+    if client is not None and devices is not None:
+        raise ValueError("give client or devices, not both: each worker of a cluster uses its own device")
+    design = Design.of(model, grid, samples)
+    program = Program.of(function, model, design)
+    layout = Layout.of(model, design, program.variables, coords)
+    engine = Local(program, devices) if client is None else Cluster(program, client)
+
+    chunk = chunk_size or min(engine.chunk_size(), math.ceil(design.size / engine.slots))
+    largest = min(
+        design.size // max(_BLOCKS, 4 * engine.slots), _LARGEST_BLOCK_BYTES // program.bytes_per_point
+    )
+    box = design.box(chunk * max(largest // chunk, 1))
+    with contextlib.nullcontext() if out is None else reserved(out) as path:
+        sink = (
+            Memory(layout, box, program.bytes_per_point)
+            if path is None
+            else Store(path, layout, box, program)
+        )
+        _fill(sink, design, engine, even_share(math.prod(sink.box), chunk), progress)
+        return sink.dataset()
+
+
+def _fill(
+    sink: Memory | Store, design: Design, engine: Local | Cluster, chunk: int, progress: bool | None
+) -> None:
+    """Compute the unfinished blocks, in whatever order they come back, with only a few under way at once."""
+    blocks = sink.unfinished()
+    first = next(blocks, None)
+    if first is None:
+        return
+    blocks, reached = itertools.chain([first], blocks), first.start
+    running: dict[Any, Block] = {}
+    with (
+        _progress_bar(design.size, reached, progress) as advance,
+        engine.started(chunk, design.points(first)) as submit,
+    ):
+        while True:
+            for block in itertools.islice(blocks, max(2 * engine.slots - len(running), 0)):
+                running[submit(design.points(block))] = block
+                advance(block.start - reached)  # past points finished by an earlier call
+                reached = block.stop
+            if not running:
+                advance(design.size - reached)
+                return
+            for future in engine.finished(running):
+                block = running.pop(future)
+                sink.write(block, future.result())
+                advance(block.stop - block.start)
+
+
+@contextlib.contextmanager
+def _progress_bar(total: int, done: int, progress: bool | None) -> Iterator[Callable[[int], Any]]:
+    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (is_watched if progress is None else progress):
+        yield lambda _: None
+        return
+    from tqdm import tqdm
+
+    options = {} if progress else {"delay": _QUIET_SECONDS, "leave": False}
+    with tqdm(
+        desc="sweep", total=total, initial=done, unit=" points", unit_scale=total > 9999, **options
+    ) as bar:
+        yield bar.update
