@@ -13,7 +13,7 @@ from epijax._engine.times import as_times
 from epijax.models._constants import require_constants
 from epijax.models._threshold_distancing import solve
 
-_RULES = ("plateau", "foresight", "published")
+_RULES = {"plateau": solve.PLATEAU, "foresight": solve.FORESIGHT, "published": solve.PUBLISHED}
 
 
 class ThresholdDistancing(Model):
@@ -52,7 +52,7 @@ class ThresholdDistancing(Model):
 
     def simulate(self, ts: Any) -> Path:
         """The path when nobody distances."""
-        return solve.path(self, as_times(ts), None)
+        return solve.path(self, as_times(ts), solve.NEVER)
 
     def phases(self, rule: str = "plateau") -> solve.Phases:
         """When distancing starts and ends, what it leaves, and what a susceptible could gain by deviating."""
@@ -63,7 +63,7 @@ class ThresholdDistancing(Model):
         return solve.path(self, as_times(ts), _known(rule))
 
 
-def _known(rule: str) -> str:
+def _known(rule: str) -> solve.Rule:
     if rule not in _RULES:
         raise ValueError(f"ThresholdDistancing: {unknown_name('rule', rule, _RULES)}")
-    return rule
+    return _RULES[rule]

@@ -20,14 +20,14 @@ def _choose(condition: Array, chosen: _Tree, otherwise: _Tree) -> _Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
-def never(wave: Wave) -> Plan:
+def _never(wave: Wave) -> Plan:
     """Nobody distances: the empty phases are put at the peak."""
     zero = jnp.zeros_like(wave.total)
     return Plan(threshold=zero + jnp.inf, rise=wave.to_peak, full=zero, held=zero, log_drift=zero - jnp.inf)
 
 
 def plateau(setting: Setting, wave: Wave, margin: Array) -> Plan:
-    """Eqs. 19-22, at the threshold I* = ρc/(β margin)."""
+    """Eqs. 19-22, at the threshold I* = ρc/(β margin). Nobody distances unless the margin is positive."""
     beta, gamma = setting.beta, setting.gamma
     exists = (beta > 0) & (margin > 0)
     threshold = setting.discount * setting.cost / jnp.where(exists, beta * margin, 1)
@@ -38,7 +38,7 @@ def plateau(setting: Setting, wave: Wave, margin: Array) -> Plan:
     full = jnp.where(setting.i0 > level, jnp.log(setting.i0 / level), 0) / gamma
     excess = wave.after(rise)[0] - gamma / jnp.where(exists, beta, 1)
     held = jnp.where(excess > 0, excess, 0) / (gamma * level)
-    free = never(wave)._replace(threshold=jnp.where(exists, threshold, jnp.inf))
+    free = _never(wave)._replace(threshold=jnp.where(exists, threshold, jnp.inf))
     plan = _choose(threshold > 0, free._replace(rise=rise, full=full, held=held), _always(wave))
     return _choose(reached, plan._replace(threshold=threshold), free)
 
@@ -51,14 +51,14 @@ def foresight(setting: Setting, wave: Wave) -> tuple[Plan, Array]:
     tempted = matters & (setting.cost > 0) & _tempted(*fixed, turn)
     # Where nobody is tempted the search is void, and its NaN must not reach any derivative.
     plan, found = _shoot(*_choose(tempted, (setting, wave), fixed), jnp.where(tempted, turn, jnp.nan))
-    plan = _choose(tempted, plan, _choose(matters & (setting.cost == 0), _always(wave), never(wave)))
+    plan = _choose(tempted, plan, _choose(matters & (setting.cost == 0), _always(wave), _never(wave)))
     return plan, found | ~tempted
 
 
 def _always(wave: Wave) -> Plan:
     """Distancing that costs nothing never stops."""
     zero = jnp.zeros_like(wave.total)
-    return never(wave)._replace(threshold=zero, rise=zero, full=zero + FOR_EVER)
+    return _never(wave)._replace(threshold=zero, rise=zero, full=zero + FOR_EVER)
 
 
 def _turning_point(setting: Setting, wave: Wave) -> Array:

@@ -1,11 +1,12 @@
 """From a model and a rule to its phases and its path."""
 
 from collections import OrderedDict
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from epijax._core.result import Result
@@ -19,6 +20,10 @@ from epijax.models._threshold_distancing.regret import regret
 
 if TYPE_CHECKING:
     from epijax.models._threshold_distancing.model import ThresholdDistancing
+
+# Three of the rules differ only in their threshold. As arrays, they share one compilation.
+Rule: TypeAlias = np.ndarray | None
+NEVER, PLATEAU, PUBLISHED, FORESIGHT = np.array(0), np.array(1), np.array(2), None
 
 
 class Uncontrolled(Result):
@@ -44,16 +49,16 @@ class Phases(Result):
 
 @solver
 def uncontrolled(model: "ThresholdDistancing") -> Uncontrolled:
-    course, code = _course(model, None)
+    course, code = _course(model, NEVER)
     peak, final = _peak_and_final_susceptible(model, course)
     return Uncontrolled(peak, jnp.where(model.i0 > 0, course.start, 0), final, _code=code)
 
 
 @solver
-def phases(model: "ThresholdDistancing", rule: str) -> Phases:
+def phases(model: "ThresholdDistancing", rule: Rule) -> Phases:
     course, code = _course(model, rule)
     setting, threshold, seeded = course.setting, course.plan.threshold, model.i0 > 0
-    if rule == "foresight":
+    if rule is FORESIGHT:
         exposed = setting.beta * (setting.harm - jnp.where(seeded, course.outlook_at_entry(), 0))
         threshold = jnp.where(
             exposed > 0, setting.discount * setting.cost / jnp.where(exposed > 0, exposed, 1), jnp.inf
@@ -74,7 +79,7 @@ def phases(model: "ThresholdDistancing", rule: str) -> Phases:
 
 
 @solver
-def path(model: "ThresholdDistancing", ts: Array, rule: str | None) -> Path:
+def path(model: "ThresholdDistancing", ts: Array, rule: Rule) -> Path:
     (course, code), elapsed = _course(model, rule), ts - ts[0]
     state = jax.tree.map(
         lambda seeded, unseeded: jnp.where(model.i0 > 0, seeded, unseeded),
@@ -117,20 +122,17 @@ class _Appraisal(Appraisal):
         return jnp.where(self.model.i0 > 0, regret(self.course), 0)
 
 
-def _course(model: "ThresholdDistancing", rule: str | None) -> tuple[Course, Array]:
+def _course(model: "ThresholdDistancing", rule: Rule) -> tuple[Course, Array]:
     """The course and its status. With no first case it is a stand-in, which the callers set aside."""
     harm = model.payoff_susceptible - model.discount * model.value_infected
     i0 = jnp.where(model.i0 > 0, model.i0, 1e-3)
     setting = Setting(model.beta, model.gamma, model.discount, model.cost, harm, i0)
     wave, found = setting.wave(1 - i0, i0), jnp.asarray(True)
-    if rule == "foresight":
+    if rule is FORESIGHT:
         plan, found = rules.foresight(setting, wave)
-    elif rule == "plateau":
-        plan = rules.plateau(setting, wave, harm - model.cost)
-    elif rule == "published":
-        plan = rules.plateau(setting, wave, model.payoff_susceptible - model.value_infected - model.cost)
     else:
-        plan = rules.never(wave)
+        published = model.payoff_susceptible - model.value_infected - model.cost
+        plan = rules.plateau(setting, wave, jnp.stack([0.0, harm - model.cost, published])[rule])
     course = Course.of(setting, wave, plan)
     finite = jnp.isfinite(course.end + course.last.total)
     return course, first_failure((found, Status.NOT_CONVERGED), (finite, Status.NOT_FINITE))
