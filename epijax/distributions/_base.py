@@ -19,6 +19,8 @@ from epijax._numerics.roots import bracketed_root
 # Pieces of [0, 1] that shrink towards both ends, where a quantile function is singular.
 _SHRINKING = [0.0, *(0.5 * 8.0**-k for k in range(16, 0, -1))]
 _GRADED = [*_SHRINKING, 0.5, *(1 - edge for edge in reversed(_SHRINKING))]
+_UPPER_LOG_ODDS = (1.0, 2.0, 3.2, 4.6, 6.5, 9.0, 13.0, 19.0, 30.0)
+_LOG_ODDS = (*(-odds for odds in _UPPER_LOG_ODDS), 0.0, *_UPPER_LOG_ODDS)
 
 
 class Distribution(Model):
@@ -80,12 +82,25 @@ class Distribution(Model):
         """E[X]."""
         return self.moment(1)
 
+    @property
+    def knots(self) -> Array:
+        """Rising points from the bottom of the support to its top, between which the density changes gently."""
+        if self._has_flat_density:
+            return self.kinks
+        most = 1 - 4 * jnp.finfo(float).eps
+        shares = jnp.minimum(jax.nn.sigmoid(jnp.array(_LOG_ODDS)), most)
+        return jnp.sort(jnp.concatenate([self.kinks, jax.lax.stop_gradient(self).quantile(shares)]))
+
     # The families override these with closed forms.
 
     _has_flat_density = False  # constant from kink to kink
 
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        below = self.cdf_inside(x)
+        return below, 1 - below
+
     def _survival(self, x: Array) -> Array:
-        return 1 - self.cdf_inside(x)
+        return self._tails(x)[1]
 
     def _pdf(self, x: Array) -> Array:
         return jax.jvp(self.cdf_inside, (x,), (jnp.ones_like(x),))[1]
@@ -99,7 +114,7 @@ class Distribution(Model):
         low, high = self.support
         bounded = jnp.isfinite(high)
         width = jnp.where(bounded, high, low + 1) - low
-        reach = 0.95 * jnp.log(jnp.finfo(p.dtype).max)
+        reach = 0.9 * jnp.log(jnp.finfo(p.dtype).max)
 
         def stretch(z: Array) -> Array:  # so that either tail is found to relative accuracy
             return low + width * jnp.where(bounded, jax.nn.sigmoid(z), jnp.exp(z))
@@ -107,7 +122,10 @@ class Distribution(Model):
         def invert(share: Array) -> Array:
             def excess(z: Array) -> Array:
                 x = stretch(z)
-                return jnp.where(share < 0.5, self.cdf(x) - share, 1 - share - self.survival(x))
+                below, above = self._tails(x)
+                gap = jnp.where(share < 0.5, below - share, 1 - share - above)
+                # Far out, x rounds to an end of the support, or the formula overflows.
+                return jnp.where((x > low) & (x < high) & jnp.isfinite(gap), gap, jnp.sign(z))
 
             return stretch(bracketed_root(excess, -reach, reach).value)
 

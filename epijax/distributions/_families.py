@@ -6,12 +6,12 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln, ndtr, ndtri
+from jax.scipy.special import ndtr, ndtri
 from jax.typing import ArrayLike
 
 from epijax._core.model import require_scalars
 from epijax._core.ranges import Parameter, parameter
-from epijax._numerics.special import LARGEST_SHAPE, SMALLEST_SHAPE, beta_tails, gamma_tails, log_beta
+from epijax._numerics.special import LARGEST_SHAPE, SMALLEST_SHAPE, beta_tails, gamma_tails, log_beta, log_gamma
 from epijax.distributions._base import Distribution
 
 
@@ -68,8 +68,8 @@ class LogNormal(_Family):
     def _score(self, x: Array) -> Array:
         return (jnp.log(x) - self.mu) / self.sigma
 
-    def _survival(self, x: Array) -> Array:
-        return ndtr(-self._score(x))
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        return self.cdf_inside(x), ndtr(-self._score(x))
 
     def _quantile_inside(self, p: Array) -> Array:
         return jnp.exp(self.mu + self.sigma * ndtri(p))
@@ -92,14 +92,14 @@ class Gamma(_Family):
         return 0.0, math.inf
 
     def cdf_inside(self, x: Array) -> Array:
-        return gamma_tails(self.shape, x / self.scale)[0]
+        return self._tails(x)[0]
 
-    def _survival(self, x: Array) -> Array:
-        return gamma_tails(self.shape, x / self.scale)[1]
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        return gamma_tails(self.shape, x / self.scale)
 
     def _pdf(self, x: Array) -> Array:
         z = x / self.scale
-        return jnp.exp((self.shape - 1) * jnp.log(z) - z - gammaln(self.shape)) / self.scale
+        return jnp.exp((self.shape - 1) * jnp.log(z) - z - log_gamma(self.shape)) / self.scale
 
     def _partial_moment(self, x: Array, order: int) -> Array:
         return self._moment(order) * gamma_tails(self.shape + order, x / self.scale)[0]
@@ -121,14 +121,14 @@ class Beta(_Family):
         return self.low, self.high
 
     def cdf_inside(self, x: Array) -> Array:
-        return beta_tails(self.a, self.b, self._standard(x))[0]
+        return self._tails(x)[0]
 
     def _standard(self, x: Array) -> Array:
         z, precision = (x - self.low) / (self.high - self.low), jnp.finfo(x.dtype)
         return jnp.where(z >= 1, 1 - precision.epsneg, jnp.where(z <= 0, precision.tiny, z))
 
-    def _survival(self, x: Array) -> Array:
-        return beta_tails(self.a, self.b, self._standard(x))[1]
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        return beta_tails(self.a, self.b, self._standard(x))
 
     def _pdf(self, x: Array) -> Array:
         z = self._standard(x)

@@ -1,0 +1,80 @@
+"""The disease under a given coverage, in the steady state and over time."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from epijax._core.model import require_scalars
+from epijax._core.ranges import Parameter, parameter
+from epijax._engine.compartment_model import CompartmentModel
+from epijax._engine.schedule import value_at
+
+
+class Disease(NamedTuple):
+    r0: Array
+    efficacy: Array
+
+    @property
+    def useful_coverage(self) -> Array:
+        """The coverage that eradicates the disease, or 1 if none does."""
+        eradicable = (self.r0 > 1) & (self.efficacy * self.r0 > self.r0 - 1)
+        needed = (self.r0 - 1) / jnp.where(eradicable, self.efficacy * self.r0, 1.0)
+        return jnp.where(eradicable, needed, jnp.where(self.r0 > 1, 1.0, 0.0))
+
+    def persists(self, coverage: Array) -> Array:
+        return self._reproduction(coverage) > 1 + self._rounding
+
+    def risk(self, coverage: Array) -> Array:
+        """Φ(q). At the point of eradication it is exactly zero, with the derivatives of the endemic side."""
+        risk = 1 - 1 / self._endemic_reproduction(coverage)
+        return jnp.where(self.persists(coverage), risk, risk - lax.stop_gradient(risk))
+
+    def relief(self, coverage: Array) -> Array:
+        """-Φ'(q) on the endemic side: how fast coverage lowers the risk."""
+        return self.efficacy * self.r0 / self._endemic_reproduction(coverage) ** 2
+
+    def _reproduction(self, coverage: Array) -> Array:
+        return self.r0 * (1 - self.efficacy * coverage)
+
+    def _endemic_reproduction(self, coverage: Array) -> Array:
+        reproduction = self._reproduction(coverage)
+        return jnp.where(reproduction >= 1 - self._rounding, reproduction, 1.0)
+
+    @property
+    def _rounding(self) -> Array:
+        return 256 * jnp.finfo(self.r0.dtype).eps * self.r0
+
+
+class NewbornVaccination(CompartmentModel):
+    """Equations 2 to 5. Without an `i0` it starts from the steady state that has no vaccine."""
+
+    r0: Parameter
+    efficacy: Parameter
+    recovery: Parameter
+    mortality: Parameter
+    coverage: Parameter = parameter(at_least=0, at_most=1)
+    i0: Parameter = parameter(None, at_least=0, at_most=1)
+
+    compartments = ("S", "I", "R", "V")
+
+    def requirements(self) -> Iterator[tuple[Any, str]]:
+        require_scalars(self)
+        yield from ()
+
+    def initial(self) -> dict[str, Any]:
+        if self.i0 is not None:
+            return {"S": 1 - self.i0, "I": self.i0}
+        risk = Disease(self.r0, self.efficacy).risk(jnp.zeros(()))
+        still_ill = self.mortality / (self.recovery + self.mortality)
+        return {"S": 1 - risk, "I": risk * still_ill, "R": risk * (1 - still_ill)}
+
+    def rates(self, t: Array, state: Any, own: Any, crowd: Any) -> dict[Any, Any]:
+        beta = self.r0 * (self.recovery + self.mortality)
+        deaths = {(name, None): self.mortality for name in self.compartments}
+        return {("S", "I"): beta * state.I, ("I", "R"): self.recovery, **deaths}
+
+    def births(self, t: Array, state: Any) -> dict[str, Any]:
+        immunised = self.efficacy * value_at(self.coverage, t)
+        return {"S": self.mortality * (1 - immunised), "V": self.mortality * immunised}

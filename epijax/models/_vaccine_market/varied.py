@@ -1,0 +1,132 @@
+"""Consumers whose harm H has a distribution (appendix C).
+
+Those with H above a threshold x buy, so q = P(H > x) and the price is p = θΦ(q)x. The unknown is x, in which
+both are continuous even where the distribution has gaps. Neither profit nor welfare need be concave in it,
+so every local peak is found and they are compared.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from epijax._numerics.crossings import local_maxima
+from epijax.distributions import Distribution
+from epijax.models._vaccine_market.alike import Buyers
+from epijax.models._vaccine_market.disease import Disease
+
+# Shares of the largest market, from all of it down to none: even in the middle, graded into both tails.
+_SHARES = np.concatenate(
+    [[1.0], 1 - np.logspace(-12, -2, 11), np.linspace(1, 0, 65)[1:-1], np.logspace(-2, -15, 14), [0.0]]
+)
+
+
+class Varied(NamedTuple):
+    """The counterpart of `Alike`, with the same methods."""
+
+    disease: Disease
+    harm: Distribution
+
+    @property
+    def mean_harm(self) -> Array:
+        return self.harm.mean()
+
+    def keenest(self, coverage: Array) -> Buyers:
+        threshold = self.harm.quantile(1 - coverage)
+        return self._above(threshold)._replace(coverage=coverage)
+
+    def sales(self, cost: Array, power: Array) -> Buyers:
+        grid, competitive = self._grid(self.disease.useful_coverage), power == 0
+
+        def descent(x: Array) -> Array:
+            (price, coverage), (dearer, more) = jax.jvp(self._offer, (x,), (jnp.ones_like(x),))
+            return jnp.where(competitive, price - cost, -(price - cost) * more - power * coverage * dearer)
+
+        peaks = local_maxima(descent, grid, jnp.where(competitive, jnp.inf, self.harm.kinks))
+        candidates = lax.stop_gradient(peaks.points)
+        stable = competitive | self._nobody_deviates(candidates, grid, cost, power)
+        price, coverage = self._offer(candidates)
+        threshold = peaks.points[jnp.argmax(jnp.where(stable, (price - cost) * coverage, -jnp.inf))]
+        # The grid ends where so few would buy that their share is lost in rounding.
+        sells = (self.disease.r0 > 1) & (self._offer(grid[-2])[0] > cost)
+        found = peaks.complete & stable.any() & (threshold < grid[-1])
+        return self._above(threshold, found, anyone=sells)
+
+    def first_best(self, cost: Array) -> Buyers:
+        def loss(x: Array) -> Array:
+            buyers = self._above(x)
+            return self.disease.risk(buyers.coverage) * self._exposed_harm(buyers) + cost * buyers.coverage
+
+        def net_social_benefit(x: Array) -> Array:
+            buyers = self._above(x)
+            return self._offer(x)[0] + self.disease.relief(buyers.coverage) * self._exposed_harm(buyers) - cost
+
+        grid = self._grid(self.disease.useful_coverage)
+        threshold, found = self._highest(lambda x: -loss(x), net_social_benefit, grid)
+        anyone = (self.disease.r0 > 1) & (self.disease.efficacy > 0) & (threshold < grid[-1])
+        return self._above(threshold, found, anyone)
+
+    def subsidy_for(self, target: Buyers, cost: Array, power: Array) -> tuple[Array, Array]:
+        grid, kinks = self._grid(self.disease.useful_coverage), self.harm.kinks
+        # Over a gap in the distribution the same people buy, and at its top they pay most.
+        top_of_gap = jnp.max(jnp.where(self.harm.survival(kinks) >= target.coverage, kinks, -jnp.inf))
+        threshold = jnp.where((top_of_gap > target.threshold) & (target.coverage > 0), top_of_gap, target.threshold)
+        (price, coverage), (dearer, more) = jax.jvp(self._offer, (threshold,), (jnp.ones_like(threshold),))
+        against_small_cuts = cost - price - power * coverage * dearer / jnp.where(more < 0, more, -1.0)
+
+        def against_cut(x: Array) -> Array:
+            higher_price, fewer = self._offer(x)
+            cut = jnp.where(fewer < coverage, coverage - fewer, 1.0)
+            return cost - higher_price + power * coverage * (higher_price - price) / cut
+
+        fewer = self.harm.survival(grid) < 0.999 * coverage
+        start = lax.stop_gradient(0.99 * threshold + 0.01 * jnp.min(grid, where=fewer, initial=grid[-1]))
+        beyond = jnp.where(grid > start, grid, start)
+        worst_cut, found = self._highest(against_cut, jax.grad(lambda x: -against_cut(x)), beyond)
+        needed = jnp.maximum(against_small_cuts, against_cut(worst_cut))
+        holds = self._nobody_deviates(threshold[None], grid, cost - jnp.maximum(needed, 0), power)[0]
+        # Where the density vanishes, the last few sales cost a firm more than any subsidy repays.
+        endless = (power > 0) & (more >= 0)
+        return jnp.where(endless, jnp.inf, needed), endless | (power == 0) | (found & holds)
+
+    def patients(self, cost: Array) -> Buyers:
+        profit = lambda x: (self.disease.efficacy * x - cost) * self.harm.survival(x)
+        return self._above(*self._highest(profit, jax.grad(lambda x: -profit(x)), self._grid(jnp.ones(()))))
+
+    def _offer(self, threshold: Array) -> tuple[Array, Array]:
+        """The price at which those above `threshold` buy, and their share."""
+        coverage = self.harm.survival(threshold)
+        return self.disease.efficacy * self.disease.risk(coverage) * threshold, coverage
+
+    def _above(self, threshold: Array, found: Array | bool = True, anyone: Array | bool = True) -> Buyers:
+        coverage, total = self.harm.survival(threshold), self.mean_harm - self.harm.partial_moment(threshold)
+        served = jnp.where(anyone, coverage, 0.0), threshold, jnp.where(anyone, total, 0.0)
+        return Buyers(*served, jnp.where(anyone, found, True))
+
+    def _exposed_harm(self, buyers: Buyers) -> Array:
+        return self.mean_harm - self.disease.efficacy * buyers.total_harm
+
+    def _grid(self, most: Array) -> Array:
+        """Rising thresholds, from the one that serves a share `most` to one that serves nobody."""
+        least = jnp.where(jnp.isfinite(self.harm.support[1]), 0.0, 4 * jnp.finfo(most.dtype).eps)
+        shares = jnp.where(most > 0, most, 0.5) * _SHARES
+        floors = jnp.where(_SHARES > 0, 8 * jnp.finfo(most.dtype).eps, least)
+        return self.harm.quantile(1 - jnp.where(shares > floors, shares, floors))
+
+    def _highest(
+        self, objective: Callable[[Array], Array], descent: Callable[[Array], Array], grid: Array
+    ) -> tuple[Array, Array]:
+        peaks = local_maxima(descent, grid, self.harm.kinks)
+        return peaks.points[jnp.argmax(objective(lax.stop_gradient(peaks.points)))], peaks.complete
+
+    def _nobody_deviates(self, candidates: Array, grid: Array, cost: Array, power: Array) -> Array:
+        """For each candidate, whether a firm's share of it is that firm's best reply to the others' shares."""
+        kinks = jnp.clip(self.harm.kinks, grid[0], grid[-1])
+        price, coverage = lax.stop_gradient(self._offer(jnp.concatenate([candidates, grid, kinks])))
+        own = coverage - (1 - power) * coverage[: candidates.size, None]
+        profits = jnp.where(own >= 0, (price - cost) * own, 0.0)
+        rounding = jnp.finfo(price.dtype).eps ** 0.7 * (abs(cost) + self.mean_harm)
+        return jnp.diagonal(profits) >= profits.max(axis=1) - rounding
