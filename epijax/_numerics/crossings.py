@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from epijax._numerics.edges import edges_between
 from epijax._numerics.monotone import rising_root
 from epijax._numerics.roots import bracketed_root
 
@@ -69,11 +70,8 @@ def local_maxima(descent: Callable[[Array], Array], grid: Array, kinks: Array) -
     `descent` may jump at `kinks`, and is taken to cross zero at most once between those and the points of
     `grid`. A peak at a kink, or at an end of `grid`, moves with it.
     """
-    low, high = grid[0], grid[-1]
     hair = jnp.finfo(grid.dtype).eps ** 0.6 * abs(jnp.where(jnp.isfinite(kinks), kinks, 0.0))
-    inner = jnp.clip(jnp.concatenate([grid[1:-1], kinks - hair, kinks + hair]), low, high)
-    inner = lax.stop_gradient(jnp.sort(inner))
-    points = jnp.concatenate([low[None], jnp.where(inner <= low, low, jnp.where(inner >= high, high, inner)), high[None]])
+    points = edges_between(grid[0], grid[-1], lax.stop_gradient(jnp.concatenate([grid[1:-1], kinks - hair, kinks + hair])))
     values = lax.stop_gradient(jax.vmap(descent)(points))
     falls = jnp.concatenate([jnp.array([False]), values >= 0, jnp.array([True])])
     chosen, count = _first(falls[1:] & ~falls[:-1], capacity=kinks.size + 4)

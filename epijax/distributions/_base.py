@@ -87,9 +87,11 @@ class Distribution(Model):
         """Rising points from the bottom of the support to its top, between which the density changes gently."""
         if self._has_flat_density:
             return self.kinks
-        most = 1 - 4 * jnp.finfo(float).eps
-        shares = jnp.minimum(jax.nn.sigmoid(jnp.array(_LOG_ODDS)), most)
-        return jnp.sort(jnp.concatenate([self.kinks, jax.lax.stop_gradient(self).quantile(shares)]))
+        fixed, precision = jax.lax.stop_gradient(self), jnp.finfo(float)
+        quantiles = fixed.quantile(jnp.minimum(jax.nn.sigmoid(jnp.array(_LOG_ODDS)), 1 - 4 * precision.eps))
+        # Any nearer a singular end, the derivatives of the density would overflow.
+        quantiles = jnp.maximum(quantiles, fixed.support[0] + precision.tiny**0.2)
+        return jnp.sort(jnp.concatenate([self.kinks, quantiles]))
 
     # The families override these with closed forms.
 
