@@ -71,7 +71,9 @@ def local_maxima(descent: Callable[[Array], Array], grid: Array, kinks: Array) -
     `grid`. A peak at a kink, or at an end of `grid`, moves with it.
     """
     hair = jnp.finfo(grid.dtype).eps ** 0.6 * abs(jnp.where(jnp.isfinite(kinks), kinks, 0.0))
-    points = edges_between(grid[0], grid[-1], lax.stop_gradient(jnp.concatenate([grid[1:-1], kinks - hair, kinks + hair])))
+    points = edges_between(
+        grid[0], grid[-1], lax.stop_gradient(jnp.concatenate([grid[1:-1], kinks - hair, kinks + hair]))
+    )
     values = lax.stop_gradient(jax.vmap(descent)(points))
     falls = jnp.concatenate([jnp.array([False]), values >= 0, jnp.array([True])])
     chosen, count = _first(falls[1:] & ~falls[:-1], capacity=kinks.size + 4)
@@ -79,7 +81,9 @@ def local_maxima(descent: Callable[[Array], Array], grid: Array, kinks: Array) -
     peaks = jax.vmap(lambda k: rising_root(descent, ends[k], ends[k + 1]))(chosen)
     at_kink = abs(peaks[:, None] - kinks) <= hair
     peaks = jnp.where(at_kink.any(axis=1), kinks[at_kink.argmax(axis=1)], peaks)
-    return Crossings(peaks, jnp.ones(peaks.shape, bool), count, (count <= peaks.size) & ~jnp.isnan(values).any())
+    return Crossings(
+        peaks, jnp.ones(peaks.shape, bool), count, (count <= peaks.size) & ~jnp.isnan(values).any()
+    )
 
 
 def _first(marked: Array, capacity: int) -> tuple[Array, Array]:

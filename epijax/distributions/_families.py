@@ -11,7 +11,14 @@ from jax.typing import ArrayLike
 
 from epijax._core.model import require_scalars
 from epijax._core.ranges import Parameter, parameter
-from epijax._numerics.special import LARGEST_SHAPE, SMALLEST_SHAPE, beta_tails, gamma_tails, log_beta, log_gamma
+from epijax._numerics.special import (
+    LARGEST_SHAPE,
+    SMALLEST_SHAPE,
+    beta_tails,
+    gamma_tails,
+    log_beta,
+    log_gamma,
+)
 from epijax.distributions._base import Distribution
 
 

@@ -58,4 +58,8 @@ class Alike(NamedTuple):
 
     def _marginal_revenue(self, coverage: Array, power: Array) -> Array:
         disease = self.disease
-        return disease.efficacy * self.harm * (disease.risk(coverage) - power * coverage * disease.relief(coverage))
+        return (
+            disease.efficacy
+            * self.harm
+            * (disease.risk(coverage) - power * coverage * disease.relief(coverage))
+        )

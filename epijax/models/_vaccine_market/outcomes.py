@@ -116,7 +116,9 @@ def drug(vaccine: "VaccineMarket", medicine: "VaccineMarket") -> DrugOutcome:
     infections = medicine.mortality * untreated["risk"]
     price, quantity = medicine.efficacy * patients.threshold, infections * patients.coverage
     profit = (price - medicine.cost) * quantity
-    welfare = untreated["welfare"] + infections * medicine.efficacy * patients.total_harm - medicine.cost * quantity
+    welfare = (
+        untreated["welfare"] + infections * medicine.efficacy * patients.total_harm - medicine.cost * quantity
+    )
 
     buyers = consumers.sales(vaccine.cost, jnp.ones(()))
     rival = _consequences(vaccine, buyers)
@@ -126,7 +128,8 @@ def drug(vaccine: "VaccineMarket", medicine: "VaccineMarket") -> DrugOutcome:
         prevalence=untreated["prevalence"],
         profit=profit,
         welfare=welfare,
-        profit_advantage=profit - (rival["private_benefit"] - vaccine.cost) * vaccine.mortality * buyers.coverage,
+        profit_advantage=profit
+        - (rival["private_benefit"] - vaccine.cost) * vaccine.mortality * buyers.coverage,
         welfare_advantage=welfare - rival["welfare"],
         _code=_found(patients.found & buyers.found),
     )
@@ -172,5 +175,6 @@ def _consequences(market: "VaccineMarket", buyers: Buyers, disease: Disease | No
         "private_benefit": private,
         "social_benefit": private + externality,
         "marginal_externality": externality,
-        "welfare": leaving * consumers.mean_harm - market.mortality * (risk * exposed_harm + market.cost * coverage),
+        "welfare": leaving * consumers.mean_harm
+        - market.mortality * (risk * exposed_harm + market.cost * coverage),
     }

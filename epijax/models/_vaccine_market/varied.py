@@ -62,7 +62,9 @@ class Varied(NamedTuple):
 
         def net_social_benefit(x: Array) -> Array:
             buyers = self._above(x)
-            return self._offer(x)[0] + self.disease.relief(buyers.coverage) * self._exposed_harm(buyers) - cost
+            return (
+                self._offer(x)[0] + self.disease.relief(buyers.coverage) * self._exposed_harm(buyers) - cost
+            )
 
         grid = self._grid(self.disease.useful_coverage)
         threshold, found = self._highest(lambda x: -loss(x), net_social_benefit, grid)
@@ -73,7 +75,9 @@ class Varied(NamedTuple):
         grid, kinks = self._grid(self.disease.useful_coverage), self.harm.kinks
         # Over a gap in the distribution the same people buy, and at its top they pay most.
         top_of_gap = jnp.max(jnp.where(self.harm.survival(kinks) >= target.coverage, kinks, -jnp.inf))
-        threshold = jnp.where((top_of_gap > target.threshold) & (target.coverage > 0), top_of_gap, target.threshold)
+        threshold = jnp.where(
+            (top_of_gap > target.threshold) & (target.coverage > 0), top_of_gap, target.threshold
+        )
         (price, coverage), (dearer, more) = jax.jvp(self._offer, (threshold,), (jnp.ones_like(threshold),))
         against_small_cuts = cost - price - power * coverage * dearer / jnp.where(more < 0, more, -1.0)
 

@@ -104,16 +104,24 @@ def cut(
     buys = waits = jnp.broadcast_to(settled[0], (beliefs.size, *strips.cost.shape))
     if is_voluntary(model):
         slots = jnp.asarray(np.searchsorted(marked, np.arange(beliefs.size), side="right") - 1)
-        along = lambda cost: foresight.vaccine_thresholds(model, beliefs, final.prevalence, cost, slots, marked.size)
+        along = lambda cost: foresight.vaccine_thresholds(
+            model, beliefs, final.prevalence, cost, slots, marked.size
+        )
         net = jax.vmap(along, out_axes=1)(jnp.maximum(strips.cost[:, 0] - model.protection_subsidy, 0))
         buys, waits = (each[..., None] + model.vaccine_subsidy for each in net)
         settled += [buys[marked, :, 0].T, waits[marked, :, 0].T]
     if people.vaccine is None:
         everyone = Pieces(*jnp.array([0.0, 1.0, 1.0, 0.0, 0.5])[:, None, None])
     else:
-        everyone = jax.vmap(lambda row: _pieces(people.vaccine, people.vaccine_knots, row))(jnp.hstack(settled))
+        everyone = jax.vmap(lambda row: _pieces(people.vaccine, people.vaccine_knots, row))(
+            jnp.hstack(settled)
+        )
 
-    mass = strips.mass * everyone.mass * people.weights((everyone.cost, strips.cost), (everyone.rank, strips.rank))
+    mass = (
+        strips.mass
+        * everyone.mass
+        * people.weights((everyone.cost, strips.cost), (everyone.rank, strips.rank))
+    )
     return Cells(strips, everyone, mass / mass.sum()), Thresholds(plain, lessened, buys, waits)
 
 

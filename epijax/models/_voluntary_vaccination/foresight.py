@@ -26,16 +26,26 @@ class _Polyline(NamedTuple):
 
     def with_knot(self, slot: Array, margins: Array) -> tuple["_Polyline", Array]:
         """Store a knot where `margins`, which falls and is linear between knots, crosses zero."""
-        left = jnp.argmax(jnp.where(margins >= 0, self.costs, -1.0))
-        right = jnp.argmin(jnp.where(margins < 0, self.costs, jnp.inf))
+        left = _place_of_highest(jnp.where(margins >= 0, self.costs, -1.0))
+        right = _place_of_highest(jnp.where(margins < 0, -self.costs, -jnp.inf))
         crosses = (margins[left] >= 0) & (margins[right] < 0)
-        part = jnp.where(crosses, margins[left] / jnp.where(crosses, margins[left] - margins[right], 1.0), 0.0)
+        part = jnp.where(
+            crosses, margins[left] / jnp.where(crosses, margins[left] - margins[right], 1.0), 0.0
+        )
         cost, value = (row[left] + part * (row[right] - row[left]) for row in self)
         is_slot = jnp.arange(self.costs.size) == slot
         return _Polyline(jnp.where(is_slot, cost, self.costs), jnp.where(is_slot, value, self.values)), cost
 
 
-def one_period_earlier(model: "VoluntaryVaccination", later: Array, risk: Array, protection_cost: Array) -> Array:
+def _place_of_highest(values: Array) -> Array:
+    """`jnp.argmax` from two plain reductions, which halves the time that a path takes on a CPU."""
+    values, places = lax.stop_gradient(values), jnp.arange(values.size, dtype=jnp.int32)
+    return jnp.min(jnp.where(values == values.max(), places, values.size - 1))
+
+
+def one_period_earlier(
+    model: "VoluntaryVaccination", later: Array, risk: Array, protection_cost: Array
+) -> Array:
     """The value of someone who is not vaccinated this period, and protects if that is the cheaper."""
     kept = (1 - model.mortality) * later
     return model.health_gain + kept - jnp.minimum(protection_cost, risk * kept)
@@ -46,7 +56,9 @@ def steady_value(model: "VoluntaryVaccination", protection_benefit: Array, prote
     return (model.health_gain - jnp.minimum(protection_cost, protection_benefit)) / model.mortality
 
 
-def steady_vaccine_threshold(model: "VoluntaryVaccination", prevalence: Array, protection_cost: Array) -> Array:
+def steady_vaccine_threshold(
+    model: "VoluntaryVaccination", prevalence: Array, protection_cost: Array
+) -> Array:
     _, lessened, benefit = benefits(model, prevalence)
     return clamp((protection_cost - lessened) / model.mortality, 0.0, benefit)
 
@@ -64,12 +76,19 @@ def protection_thresholds(model: "VoluntaryVaccination", beliefs: Array, final: 
         last = _Polyline(costs, steady_value(model, final_threshold, costs))
         return lax.scan(step, last, (3 + jnp.arange(beliefs.size), beta * beliefs), reverse=True)[1]
 
-    both = jax.vmap(backwards)(jnp.stack([model.beta, model.beta_vaccinated]), jnp.stack(benefits(model, final)[:2]))
+    both = jax.vmap(backwards)(
+        jnp.stack([model.beta, model.beta_vaccinated]), jnp.stack(benefits(model, final)[:2])
+    )
     return both[0], both[1]
 
 
 def vaccine_thresholds(
-    model: "VoluntaryVaccination", beliefs: Array, final: Array, protection_cost: Array, slots: Array, count: int
+    model: "VoluntaryVaccination",
+    beliefs: Array,
+    final: Array,
+    protection_cost: Array,
+    slots: Array,
+    count: int,
 ) -> tuple[Array, Array]:
     """Each period, at one c_s: the highest c_v that vaccinates, and that protects while waiting to.
 
@@ -82,7 +101,9 @@ def vaccine_thresholds(
         risk = model.beta * prevalence
         line, waits = line.with_knot(3 + slot, risk * (1 - model.mortality) * line.values - protection_cost)
         line = line._replace(values=one_period_earlier(model, line.values, risk, protection_cost))
-        vaccinated = one_period_earlier(model, vaccinated, model.beta_vaccinated * prevalence, protection_cost)
+        vaccinated = one_period_earlier(
+            model, vaccinated, model.beta_vaccinated * prevalence, protection_cost
+        )
         line, buys = line.with_knot(3 + count + slot, vaccinated - line.costs - line.values)
         line = line._replace(values=jnp.maximum(line.values, vaccinated - line.costs))
         waits = jnp.maximum(buys, jnp.minimum(waits, dearest_later))

@@ -68,11 +68,17 @@ class VoluntaryVaccination(Model):
         if self.vaccine_cost is not None or self.mandatory_coverage is not None:
             yield self.beta_vaccinated <= self.beta, "beta_vaccinated must be in [0, beta]"
         yield isinstance(self.protection_cost, Distribution), f"protection_cost must be {_A_DISTRIBUTION}"
-        yield isinstance(self.vaccine_cost, Distribution | None), f"vaccine_cost must be None or {_A_DISTRIBUTION}"
+        yield (
+            isinstance(self.vaccine_cost, Distribution | None),
+            f"vaccine_cost must be None or {_A_DISTRIBUTION}",
+        )
         joint = self.joint_density
         if joint is not None:
             yield self.vaccine_cost is not None, "joint_density needs a vaccine_cost to give its range"
-            yield isinstance(joint, Bilinear) or callable(joint), "joint_density must be Bilinear or a function"
+            yield (
+                isinstance(joint, Bilinear) or callable(joint),
+                "joint_density must be Bilinear or a function",
+            )
         if callable(joint):
             try:
                 density = sampled_density(joint, self.vaccine_cost, self.protection_cost)
@@ -94,11 +100,16 @@ class VoluntaryVaccination(Model):
 
     def behaviour(self, prevalence: ArrayLike) -> steady.Behaviour:
         """What people choose if prevalence stays at `prevalence`, a number or an array, for ever."""
-        return _advised(_ADVICE, steady.behaviour, self, as_share(prevalence, "VoluntaryVaccination: prevalence"))
+        return _advised(
+            _ADVICE, steady.behaviour, self, as_share(prevalence, "VoluntaryVaccination: prevalence")
+        )
 
     def choice(self, prevalence: ArrayLike, vaccine_cost: ArrayLike, protection_cost: ArrayLike) -> Array:
         """The place in `choices` of what an unvaccinated person with these costs does. Arrays broadcast."""
-        costs = as_float_array(vaccine_cost, "vaccine_cost"), as_float_array(protection_cost, "protection_cost")
+        costs = (
+            as_float_array(vaccine_cost, "vaccine_cost"),
+            as_float_array(protection_cost, "protection_cost"),
+        )
         return steady.choice(self, as_share(prevalence, "VoluntaryVaccination: prevalence"), *costs)
 
     def eradication_coverage(self) -> Array:
@@ -115,7 +126,7 @@ class VoluntaryVaccination(Model):
         leaving: ArrayLike = 0,
         toward: ArrayLike = 0,
         horizon: int | None = None,
-        resolution: int = 48,
+        resolution: int = 32,
         tolerance: float = 1e-3,
     ) -> Path:
         """The perfect-foresight path over periods 0 to `periods`, toward the steady state numbered `toward`.
@@ -126,7 +137,10 @@ class VoluntaryVaccination(Model):
         """
         periods = _whole("periods", periods, 1, _LONGEST_HORIZON - 50)
         horizon = max(periods, 100) + 50 if horizon is None else horizon
-        sizes = _whole("horizon", horizon, periods + 1, _LONGEST_HORIZON), _whole("resolution", resolution, 8, 256)
+        sizes = (
+            _whole("horizon", horizon, periods + 1, _LONGEST_HORIZON),
+            _whole("resolution", resolution, 8, 256),
+        )
         if before is not None:
             if i0 is not None or v0 is not None:
                 raise ValueError("give the start as i0 and v0 or as before, not both")
@@ -172,4 +186,6 @@ def _whole(name: str, value: Any, least: int, most: int) -> int:
 def _require_state(name: str, model: VoluntaryVaccination | None, index: Any) -> None:
     count = 0 if model is None else max(int(model.steady_states(transition.MOST_STATES).count), 1)
     if count and not -count <= index < count:
-        raise ValueError(f"{name} must number one of the {count} steady states, from 0, not {index}") from None
+        raise ValueError(
+            f"{name} must number one of the {count} steady states, from 0, not {index}"
+        ) from None

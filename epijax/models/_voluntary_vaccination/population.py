@@ -38,7 +38,9 @@ class Population:
         kinks = low + (self.protection_knots - threshold) / slope
         return self._share(lambda cost: threshold + slope * (cost - low), low, high, kinks)
 
-    def _share(self, threshold: Callable[[Array], Any], low: ArrayLike, high: ArrayLike, kinks: Array) -> Array:
+    def _share(
+        self, threshold: Callable[[Array], Any], low: ArrayLike, high: ArrayLike, kinks: Array
+    ) -> Array:
         low, high = _within(self.vaccine_knots, low), _within(self.vaccine_knots, high)
         beyond = lambda cost: self._beyond(cost, threshold(cost))
         knots = jnp.concatenate([self.vaccine_knots, kinks])
@@ -49,7 +51,9 @@ class Population:
         if self.joint is None:
             return self.protection.survival(threshold)
         if isinstance(self.joint, Bilinear):
-            return 1 - self.joint.conditional_cdf(self.protection.cdf(threshold), self.vaccine.cdf(vaccine_cost))
+            return 1 - self.joint.conditional_cdf(
+                self.protection.cdf(threshold), self.vaccine.cdf(vaccine_cost)
+            )
         knots, weight = self.protection_knots, lambda cost: self._weight(vaccine_cost, cost)
         return expectation(self.protection, weight, _within(knots, threshold), knots[-1], knots)
 
@@ -57,7 +61,11 @@ class Population:
         """The joint density over the product of the two distributions, up to a constant factor."""
         if self.joint is None:
             return jnp.ones(())
-        return self.joint.pdf(*ranks) if isinstance(self.joint, Bilinear) else jnp.vectorize(self._weight)(*costs)
+        return (
+            self.joint.pdf(*ranks)
+            if isinstance(self.joint, Bilinear)
+            else jnp.vectorize(self._weight)(*costs)
+        )
 
     def _weight(self, vaccine_cost: Array, protection_cost: Array) -> Array:
         return jnp.asarray(self.joint(vaccine_cost, protection_cost), dtype=float)

@@ -71,7 +71,10 @@ def benefits(model: "VoluntaryVaccination", prevalence: Array) -> tuple[Array, A
 
 def _behave(model: "VoluntaryVaccination", people: Population, prevalence: Array) -> Behaviour:
     plain, lessened, benefit = benefits(model, prevalence)
-    unvaccinated_limit, vaccinated_limit = plain + model.protection_subsidy, lessened + model.protection_subsidy
+    unvaccinated_limit, vaccinated_limit = (
+        plain + model.protection_subsidy,
+        lessened + model.protection_subsidy,
+    )
     if is_voluntary(model):
         free, dearest = model.vaccine_subsidy, model.vaccine_subsidy + benefit
         risky = people.above(unvaccinated_limit, low=dearest)
@@ -108,13 +111,17 @@ def behaviour(model: "VoluntaryVaccination", prevalence: Array) -> Behaviour:
 
 
 @solver
-def choice(model: "VoluntaryVaccination", prevalence: Array, vaccine_cost: Array, protection_cost: Array) -> Array:
+def choice(
+    model: "VoluntaryVaccination", prevalence: Array, vaccine_cost: Array, protection_cost: Array
+) -> Array:
     plain, lessened, benefit = benefits(model, prevalence)
     vaccine, protection = vaccine_cost - model.vaccine_subsidy, protection_cost - model.protection_subsidy
     worthwhile = (vaccine <= benefit) & (protection > lessened + model.mortality * vaccine)
     vaccinates = is_voluntary(model) & (worthwhile | (vaccine <= 0))
     index = 2 * vaccinates + (protection <= jnp.where(vaccinates, lessened, plain))
-    return jnp.where(jnp.isnan(vaccine + protection) | ~((prevalence >= 0) & (prevalence <= 1)), jnp.nan, index)
+    return jnp.where(
+        jnp.isnan(vaccine + protection) | ~((prevalence >= 0) & (prevalence <= 1)), jnp.nan, index
+    )
 
 
 @solver
@@ -132,7 +139,9 @@ def steady_states(model: "VoluntaryVaccination", capacity: int) -> SteadyStates:
     roots, code = endemic_prevalences(model, people, capacity)
 
     def describe(prevalence: Array) -> tuple[Array, ...]:
-        state, change = jax.jvp(lambda level: _fields(_behave(model, people, level)), (prevalence,), (jnp.ones(()),))
+        state, change = jax.jvp(
+            lambda level: _fields(_behave(model, people, level)), (prevalence,), (jnp.ones(()),)
+        )
         return prevalence, state[1], state[2], change[0]
 
     exists = jnp.arange(capacity) < roots.count
@@ -144,7 +153,9 @@ def _fields(state: Behaviour) -> tuple[Array, Array, Array]:
     return state.reproduction, state.uptake, state.protection
 
 
-def endemic_prevalences(model: "VoluntaryVaccination", people: Population, capacity: int) -> tuple[Crossings, Array]:
+def endemic_prevalences(
+    model: "VoluntaryVaccination", people: Population, capacity: int
+) -> tuple[Crossings, Array]:
     """The roots of g(P) = 1, and the status of the search."""
     # By Lemma 5, g can rise only where people choose whether to be vaccinated.
     grid = _search_grid(model, people) if is_voluntary(model) else jnp.array([0.0, 1.0])

@@ -52,18 +52,26 @@ class _People(NamedTuple):
 
 
 @solver
-def equilibrium(model: "VoluntaryVaccination", journey: Journey, periods: int, horizon: int, resolution: int) -> Path:
+def equilibrium(
+    model: "VoluntaryVaccination", journey: Journey, periods: int, horizon: int, resolution: int
+) -> Path:
     final, code = _settle(model, journey.toward)
     ends, i0 = [], journey.i0
     if journey.before is not None:
         origin, origin_code = _settle(journey.before, journey.leaving)
-        ends, i0, code = [origin], origin.prevalence, first_failure((code == 0, code), (origin_code == 0, origin_code))
+        ends, i0, code = (
+            [origin],
+            origin.prevalence,
+            first_failure((code == 0, code), (origin_code == 0, origin_code)),
+        )
     final = final._replace(prevalence=jnp.where(i0 > 0, final.prevalence, 0.0))
     people = steady.population_of(model, pieces=resolution)
 
     def live(beliefs: Array) -> tuple[Cells, Thresholds, _People, dict[Any, Array]]:
         cells, plans = cut(people, jnp.where(beliefs < 0, 0.0, beliefs), final, [final, *ends], resolution)
-        even = _People(*(jnp.full_like(cells.mass, share) for share in (1 - journey.i0 - journey.v0, journey.v0)))
+        even = _People(
+            *(jnp.full_like(cells.mass, share) for share in (1 - journey.i0 - journey.v0, journey.v0))
+        )
         start = _settled_people(cells, ends[0]) if ends else even
         return cells, plans, start, _simulate(model, cells, plans, start, None if ends else i0)
 
@@ -106,7 +114,9 @@ def _settle(model: "VoluntaryVaccination", index: Array) -> tuple[Settled, Array
 def shared_parts(model: "VoluntaryVaccination", before: "VoluntaryVaccination") -> tuple[Any, Any]:
     """The distributions that the two models must agree on, since they describe the same people."""
     unused = before.vaccine_cost is None
-    ours, theirs = ((m.protection_cost, None if unused else m.vaccine_cost, m.joint_density) for m in (model, before))
+    ours, theirs = (
+        (m.protection_cost, None if unused else m.vaccine_cost, m.joint_density) for m in (model, before)
+    )
     return ours, theirs
 
 
@@ -118,7 +128,9 @@ def _same_people(model: "VoluntaryVaccination", before: Any) -> Array:
 
 def _settled_people(cells: Cells, state: Settled) -> _People:
     choices = cells.choices(steady_thresholds(state, cells.protection.cost))
-    ill, ill_vaccinated = (state.prevalence * each for each in steady.exposures(state.model, state.prevalence))
+    ill, ill_vaccinated = (
+        state.prevalence * each for each in steady.exposures(state.model, state.prevalence)
+    )
     mandated, yet_to_buy = steady.mandated_share(state.model), state.model.mortality * choices.buys
     risky = 1 - choices.buys - choices.protects
     return _People(
@@ -144,7 +156,9 @@ def _simulate(
         well = _People(unvaccinated - bought - caught, covered - broke_through)
         ill = prevalence + total(caught + broke_through)
         protecting = unvaccinated * choices.protects + covered * choices.protects_vaccinated
-        spent = total(protecting * cells.protection.cost + (bought + mortality * mandated) * cells.vaccine.cost)
+        spent = total(
+            protecting * cells.protection.cost + (bought + mortality * mandated) * cells.vaccine.cost
+        )
         uptake = mandated + choices.buys
         births = mortality * (1 - mandated), mortality * mandated
         deaths = (mortality * each for each in (total(well.unvaccinated), ill, total(well.vaccinated)))
@@ -174,17 +188,28 @@ def _appraise(
     vaccine = cells.vaccine.cost - model.vaccine_subsidy
 
     def best_of(staying: Array, vaccinated: Array) -> _People:
-        return _People(jnp.maximum(staying, vaccinated - vaccine) if steady.is_voluntary(model) else staying, vaccinated)
+        return _People(
+            jnp.maximum(staying, vaccinated - vaccine) if steady.is_voluntary(model) else staying, vaccinated
+        )
 
     @jax.checkpoint
     def step(later: tuple[_People, _People], period: tuple[Thresholds, Array]) -> tuple[Any, _People]:
         (best, planned), choices = later, cells.choices(period[0])
         risks = model.beta * period[1], model.beta_vaccinated * period[1]
-        best = best_of(*(foresight.one_period_earlier(model, *pair, protection) for pair in zip(best, risks, strict=True)))
+        best = best_of(
+            *(
+                foresight.one_period_earlier(model, *pair, protection)
+                for pair in zip(best, risks, strict=True)
+            )
+        )
 
         def following(value: Array, risk: Array, present: Any, protects: Array) -> Array:
             kept = (1 - model.mortality) * value
-            return present * (model.health_gain + kept) - protects * protection - (present - protects) * risk * kept
+            return (
+                present * (model.health_gain + kept)
+                - protects * protection
+                - (present - protects) * risk * kept
+            )
 
         vaccinated = following(planned.vaccinated, risks[1], 1.0, choices.protects_vaccinated)
         staying = following(planned.unvaccinated, risks[0], 1 - choices.buys, choices.protects)
