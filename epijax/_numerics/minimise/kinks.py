@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from epijax._numerics.minimise.quadratic import Programme, interior_point, select
+from epijax._numerics.minimise.quadratic import Programme, solve_programme
 from epijax._numerics.minimise.state import (
     Phase,
     Point,
@@ -20,6 +20,7 @@ from epijax._numerics.minimise.state import (
     constraint_sizes,
     reach,
     relative_residual,
+    select,
 )
 
 _MOST_CUTS = 200
@@ -121,5 +122,5 @@ def _shortest_mean(
         -wide * jnp.append(can_move[0], True),
         wide * jnp.append(can_move[1], True),
     )
-    weights = interior_point(programme, needed).multipliers
+    weights = solve_programme(programme, needed).multipliers
     return weights / (weights @ of_cost)

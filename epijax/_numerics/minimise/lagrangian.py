@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epijax._numerics.minimise.quadratic import select
 from epijax._numerics.minimise.state import (
     Function,
     Point,
@@ -22,6 +21,7 @@ from epijax._numerics.minimise.state import (
     constraint_sizes,
     judged,
     measured,
+    select,
     steepness,
 )
 

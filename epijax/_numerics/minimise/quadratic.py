@@ -2,21 +2,20 @@
 
     minimise  g'd + d'Bd / 2 + price * sum(max(0, c + Ad))   over   lower <= d <= upper.
 
-Successive programmes of one search bind much the same constraints, so a few exact active-set steps from the
-last solution come first. Mehrotra's interior-point method takes over when they do not settle. Every term
-should be scaled to about one, and the bounds must be finite and enclose zero.
+The method is Mehrotra's interior-point predictor and corrector. B may be singular and rows may repeat. Every
+term should be scaled to about one, and the bounds must be finite and enclose zero.
 """
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-PRICE = 1e5
-_ACTIVE_SET_STEPS = 6
-_INTERIOR_STEPS = 60
+from epijax._numerics.minimise.state import select
+
+_PRICE = 1e5
+_MOST_STEPS = 60
 
 
 class Programme(NamedTuple):
@@ -36,61 +35,8 @@ class Step(NamedTuple):
     side: Array
 
 
-def solve_programme(programme: Programme, guess: Step, needed: Array) -> Step:
+def solve_programme(programme: Programme, needed: Array) -> Step:
     """Where `needed` is false no work is done, even in a batch, and the result means nothing."""
-    step, settled = _active_set(programme, guess, needed)
-    return select(settled, step, interior_point(programme, needed & ~settled))
-
-
-def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
-
-
-def _factor(matrix: Array, free: Array) -> tuple[Array, bool]:
-    """Cholesky's factor of the `free` block, padded with the identity."""
-    padding = jnp.where(free, 1e-15 * jnp.diag(matrix), 1.0)
-    block = jnp.where(free[:, None] & free, matrix, 0.0) + jnp.diag(padding)
-    return lax.linalg.cholesky(block, symmetrize_input=False), True
-
-
-def _active_set(programme: Programme, guess: Step, needed: Array) -> tuple[Step, Array]:
-    curvature, gradient, rows, levels, lower, upper = programme
-    pinned = lower >= upper
-
-    def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        step, binding, _, count = carry
-        free = (step.side == 0) & ~pinned
-        # Holding the binding rows by a stiff penalty, then refining, copes with rows that repeat.
-        stiffness = binding * 1e7 * jnp.max(jnp.where(free, jnp.diag(curvature), 0.0), initial=1e-6)
-        factor = _factor(curvature + rows.T @ (stiffness[:, None] * rows), free)
-
-        def refine(_: int, solution: tuple[Array, Array]) -> tuple[Array, Array]:
-            d, multipliers = solution
-            pushed = multipliers + stiffness * (levels + rows @ d)
-            move = -cho_solve(factor, free * (gradient + curvature @ d + pushed @ rows))
-            return d + move, pushed + stiffness * (rows @ move)
-
-        corner = jnp.select([step.side < 0, step.side > 0], [lower, upper])
-        d, multipliers = lax.fori_loop(0, 3, refine, (corner, jnp.zeros_like(levels)))
-        slope, excess = gradient + curvature @ d + multipliers @ rows, levels + rows @ d
-        slack = 1e-14 + 1e-9 * jnp.max(abs(d))
-        side = jnp.where(free, (d > upper) * 1 - (d < lower), step.side * (step.side * slope <= 0))
-        side = jnp.where(pinned, step.side, side).astype(step.side.dtype)
-        next_binding = jnp.where(binding, multipliers > 0, excess > slack)
-        solved = jnp.all((abs(excess) * binding <= slack) & (multipliers < PRICE)) & jnp.all(jnp.isfinite(d))
-        settled = solved & jnp.all(side == step.side) & jnp.all(next_binding == binding)
-        return Step(d, multipliers, side), next_binding, settled, count + 1
-
-    step, _, settled, _ = lax.while_loop(
-        lambda carry: needed & ~carry[2] & (carry[3] < _ACTIVE_SET_STEPS),
-        improve,
-        (guess, guess.multipliers > 0, False, 0),
-    )
-    return step, settled
-
-
-def interior_point(programme: Programme, needed: Array) -> Step:
-    """Needs no guess, and allows a singular curvature."""
     curvature, gradient, rows, levels, lower, upper = programme
     m, n = rows.shape
     free = lower < upper
@@ -137,10 +83,10 @@ def interior_point(programme: Programme, needed: Array) -> Step:
     margin = 0.3 * jnp.minimum(upper - lower, 1.0)
     d = jnp.clip(0.0, lower + margin, upper - margin)
     room = jnp.maximum(-(levels + rows @ d), 0.0) + 0.3
-    slacks = jnp.concatenate([d - lower, upper - d, room, jnp.full(m, 0.1 / PRICE)])
-    duals = jnp.concatenate([0.1 / slacks[: 2 * n + m], PRICE - 0.1 / room])
+    slacks = jnp.concatenate([d - lower, upper - d, room, jnp.full(m, 0.1 / _PRICE)])
+    duals = jnp.concatenate([0.1 / slacks[: 2 * n + m], _PRICE - 0.1 / room])
     (d, slacks, duals), _, _ = lax.while_loop(
-        lambda carry: needed & ~carry[1] & (carry[2] < _INTERIOR_STEPS),
+        lambda carry: needed & ~carry[1] & (carry[2] < _MOST_STEPS),
         improve,
         ((d, slacks, duals), False, 0),
     )
@@ -148,3 +94,10 @@ def interior_point(programme: Programme, needed: Array) -> Step:
     binding = parts(duals > slacks)[2]
     side = jnp.where(free, at_upper * 1 - at_lower, 0).astype(jnp.int32)
     return Step(jnp.select([side < 0, side > 0], [lower, upper], d), binding * parts(duals)[2], side)
+
+
+def _factor(matrix: Array, free: Array) -> tuple[Array, bool]:
+    """Cholesky's factor of the `free` block, padded with the identity."""
+    padding = jnp.where(free, 1e-15 * jnp.diag(matrix), 1.0)
+    block = jnp.where(free[:, None] & free, matrix, 0.0) + jnp.diag(padding)
+    return lax.linalg.cholesky(block, symmetrize_input=False), True

@@ -19,7 +19,6 @@ from epijax._numerics.minimise.implicit import MOST_PIECES, Inputs, Pattern, Sol
 from epijax._numerics.minimise.kinks import Cuts, Probes, no_probes, probe
 from epijax._numerics.minimise.lagrangian import AugmentedLagrangian, OptaxDescent
 from epijax._numerics.minimise.lbfgsb import LBFGSB
-from epijax._numerics.minimise.quadratic import select
 from epijax._numerics.minimise.sqp import SQP
 from epijax._numerics.minimise.state import (
     Function,
@@ -31,6 +30,7 @@ from epijax._numerics.minimise.state import (
     evaluate,
     reach,
     relative_residual,
+    select,
     steepness,
 )
 

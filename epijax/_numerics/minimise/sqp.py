@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from epijax._numerics.minimise.quadratic import Programme, Step, select, solve_programme
+from epijax._numerics.minimise.quadratic import Programme, Step, solve_programme
 from epijax._numerics.minimise.state import (
     Phase,
     Point,
@@ -24,6 +24,7 @@ from epijax._numerics.minimise.state import (
     judged,
     measured,
     reach,
+    select,
     steepness,
 )
 
@@ -53,6 +54,7 @@ class _Memory(NamedTuple):
     least_residual: Array
     merit_at_reset: Array
     fresh: Array
+    surveying: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,6 +75,7 @@ class SQP:
             least_residual=unset,
             merit_at_reset=unset,
             fresh=jnp.array(True),
+            surveying=jnp.array(True),
         )
 
     def advance(self, search: Search, trial: Point, setting: Setting) -> Search:
@@ -87,7 +90,7 @@ class SQP:
         )
 
         # Stuck, the method forgets its curvature. It gives up when the last such fresh start gained nothing.
-        idle = jnp.where(accepted & (gain > 0), 0, memory.idle + accepted)
+        idle = jnp.where(accepted & (gain > 1e-25 * search.steepest), 0, memory.idle + accepted)
         moves = jnp.any(here.x + (line.long - line.short) * memory.step.d / 4 != here.x)
         stuck = (~accepted & (~moves | (line.trials >= _MOST_TRIALS))) | (idle > 5 + point.x.size // 2)
         merit = _merit(point.outputs, memory.penalties)
@@ -95,12 +98,14 @@ class SQP:
         curvature = jnp.where(stuck, _first_curvature(point.x, weights @ point.jacobian, setting), curvature)
         turning = (accepted | stuck) & ~stalled
 
-        # The first trial shows how steep the cost can be, even from a start that is already optimal.
-        seen = select(trial.finite & (search.steepest < 1e-3 * abs(point.outputs[0])), trial, point)
-        steepest = jnp.maximum(search.steepest, steepness(seen.x, seen.jacobian[0], setting))
+        # The first trial of each fresh start surveys how steep the cost is hereabouts, so that neither a
+        # start on a cliff nor one at the minimum distorts the test of convergence.
+        restarting = stuck & ~stalled
+        seen = select(memory.surveying & trial.finite & ~restarting, trial, point)
+        steepest = jnp.maximum(search.steepest * ~restarting, steepness(seen.x, seen.jacobian[0], setting))
         spans, sizes = constraint_sizes(point, setting)
         needed = turning & (search.phase == Phase.SEARCHING)
-        step = _direction(point, curvature, memory.step, spans, steepest, setting, needed)
+        step = _direction(point, curvature, spans, steepest, setting, needed)
         step = select(turning & jnp.all(jnp.isfinite(step.d)), step, memory.step)
         penalties = jnp.maximum(1.5 * step.multipliers, (memory.penalties + step.multipliers) / 2)
         line = select(turning, _new_line(), line)
@@ -124,6 +129,7 @@ class SQP:
             least_residual=jnp.where(improved, search.residual, memory.least_residual),
             merit_at_reset=jnp.where(stuck, merit, memory.merit_at_reset),
             fresh=jnp.array(False),
+            surveying=restarting | memory.fresh | (memory.surveying & ~trial.finite),
         )
         return judged(search._replace(method=memory), stalled, setting)
 
@@ -188,10 +194,10 @@ def _updated_curvature(curvature: Array, move: Array, turn: Array, line: _Line) 
 
 
 def _direction(
-    point: Point, curvature: Array, last: Step, spans: Array, steepest: Array, setting: Setting, needed: Array
+    point: Point, curvature: Array, spans: Array, steepest: Array, setting: Setting, needed: Array
 ) -> Step:
     x, size = point.x, reach(point.x, setting)
-    unit = jnp.maximum(steepness(x, point.jacobian[0], setting), 1e-3 * steepest)
+    unit = jnp.maximum(steepness(x, point.jacobian[0], setting), 1e-6 * steepest)
     unit = jnp.where(unit > 0, unit, 1.0)
     stretch = jnp.where(size > 0, size, 1.0)
     programme = Programme(
@@ -202,7 +208,7 @@ def _direction(
         jnp.maximum((setting.low - x) / stretch, -_LONGEST_MOVE),
         jnp.minimum((setting.high - x) / stretch, _LONGEST_MOVE),
     )
-    step = solve_programme(programme, last, needed)
+    step = solve_programme(programme, needed)
     return Step(step.d * size, step.multipliers * unit / spans, step.side)
 
 

@@ -72,6 +72,10 @@ class Search(NamedTuple):
     method: Any
 
 
+def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
 def evaluate(function: Function, x: Array, m: int) -> Point:
     """The outputs and their Jacobian, in the cheaper mode of differentiation that `function` supports."""
 

@@ -20,7 +20,7 @@ from epijax._core.tracing import is_traced
 from epijax._numerics.minimise import Minimum, minimise
 from epijax._tools.free import FreeParameters
 from epijax._tools.optimizing.optimum import Optimum
-from epijax._tools.optimizing.problem import Problem, Shapes, by_constraint, model_at, pose
+from epijax._tools.optimizing.problem import Problem, Shapes, by_constraint, model_at
 from epijax._tools.optimizing.uncertainty import as_draws, as_tail, each_draw
 
 # Past this many free numbers, factoring dense matrices costs more than the steps that it saves.
@@ -71,19 +71,18 @@ def optimize(
     if not isinstance(tolerance, numbers.Real) or not 0 < tolerance < 1:
         raise ValueError(f"tolerance must be a number in (0, 1), not {tolerance!r}")
     draws = as_draws(draws, model, space.names)
-    problem = pose(objective, model, space, draws, as_tail(tail, draws))
+    problem = Problem.of(objective, model, space, draws, as_tail(tail, draws))
+    shapes, groups = problem.layout()
 
     vectors, low, high = _scaled(space, *_as_starts(starts, seed, space))
     with _progress_bar(progress) as watch:
         options = {"optimizer": optimizer, "tolerance": tolerance, "max_steps": max_steps, "watch": watch}
-        minimum = minimise(problem.function, vectors, low, high, problem.groups, **options)
-    best = _as_optimum(
-        minimum, model, space, problem.function.constants + problem.function.arrays, problem.shapes
-    )
+        minimum = minimise(problem, vectors, low, high, groups, **options)
+    best = _as_optimum(minimum, model, space, jax.tree.leaves(problem) if is_traced(minimum) else [], shapes)
     if is_traced(best):
         return best
     if int(minimum.code) != Status.OK:
-        raise _failure(minimum, objective, model, space, draws, problem)
+        raise _failure(minimum, objective, problem, shapes)
     history = {name: np.asarray(column)[: int(best.steps)] for name, column in best.history.items()}
     return Optimum(**vars(best) | {"history": jax.device_put(history)})
 
@@ -178,21 +177,19 @@ def _as_optimum(
     return with_status(best, jnp.where(valid, minimum.code, Status.INVALID_PARAMETERS), inputs)
 
 
-def _failure(
-    minimum: Minimum, objective: Any, model: Model, space: FreeParameters, draws: Any, problem: Problem
-) -> SolveError:
-    status = Status(int(minimum.code))
-    last = jax.jit(model_at)(minimum.x, model, space)[0]
+def _failure(minimum: Minimum, objective: Any, problem: Problem, shapes: Shapes) -> SolveError:
+    status, space = Status(int(minimum.code)), problem.space
+    last = jax.jit(model_at)(minimum.x, problem.model, space)[0]
     where = ", ".join(f"{name} = {format_value(get_parameter(last, name))}" for name in space.names)
     breaches = {
         name: np.max(g, initial=0.0)
-        for name, g in by_constraint(np.asarray(minimum.constraints), problem.shapes).items()
+        for name, g in by_constraint(np.asarray(minimum.constraints), shapes).items()
     }
     breached = ", ".join(f"{name!r} by {size:.3g}" for name, size in breaches.items() if size > 0)
     if status == Status.NOT_FINITE:
         # Called directly, a failed solve or a bad draw raises its own, more telling, error.
         raise_if_invalid(last)
-        for variant in each_draw(last, draws):
+        for variant in each_draw(last, problem.draws):
             objective(variant)
         cause = f"the objective or its gradient is not finite at the start, {where}; start elsewhere"
     elif status == Status.INFEASIBLE:

@@ -1,9 +1,11 @@
 """The user's objective as one function from the scaled free parameters to a cost and its constraints."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections import OrderedDict
+from collections.abc import Mapping
+from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,36 +24,40 @@ _FORM = 'the objective must return a cost, or (cost, {"name": g}) with every g <
 _LEAST_GAP = 1e-6
 
 
-class Problem(NamedTuple):
-    """The constraints are those in `shapes`, flattened, and then those that keep free dates in order."""
+class Problem(eqx.Module):
+    """Called on a vector, it gives the cost, the user's constraints, and those that keep dates in order."""
 
-    function: Staged
-    shapes: Shapes
-    groups: np.ndarray
+    objective: Staged
+    model: Model
+    space: FreeParameters
+    draws: dict[str, Array]
+    tail: Array | None
+
+    @classmethod
+    def of(cls, objective: Any, model: Model, space: FreeParameters, draws: Any, tail: Any) -> Self:
+        return cls(stage(objective, model, _read), model, space, draws, tail)
+
+    def __call__(self, vector: Array) -> Array:
+        return jnp.concatenate([block.ravel() for block in jax.tree.leaves(_outputs(self, vector))])
+
+    def layout(self) -> tuple[Shapes, np.ndarray]:
+        """The shape of each named constraint, and for each row of all constraints, which one it is in."""
+        _, constraints, orderings = _outputs.eval_shape(self, self.space.start)
+        sizes = [block.size for block in (*constraints.values(), *orderings)]
+        return tuple((name, g.shape) for name, g in constraints.items()), np.repeat(range(len(sizes)), sizes)
 
 
-def pose(
-    objective: Callable[[Any], Any], model: Model, space: FreeParameters, draws: dict[str, Array], tail: Any
-) -> Problem:
-    shapes: dict[str, tuple[int, ...]] = {}
-    sizes: list[int] = []
-
-    def assess(model: Model) -> tuple[Array, dict[str, Array]]:
-        cost, constraints = _read(objective(model))
+@jax.jit
+def _outputs(problem: Problem, vector: Array) -> tuple[Array, OrderedDict[str, Array], list[Array]]:
+    def assess(model: Model) -> tuple[Array, OrderedDict[str, Array]]:
+        cost, constraints = problem.objective(model)
         return cost * jnp.where(is_valid(model), 1.0, jnp.nan), constraints
 
-    def outputs(given: tuple[Any, ...], vector: Array) -> Array:
-        model, space, draws, tail = given
-        policy, orderings = model_at(vector, model, space)
-        cost, constraints = over_draws(assess, policy, draws, tail) if draws else assess(policy)
-        shapes.update({name: g.shape for name, g in constraints.items()})
-        blocks = [g.ravel() for g in (*constraints.values(), *orderings)]
-        sizes.extend(map(len, blocks))
-        return jnp.concatenate([cost[None], *blocks])
-
-    vector = jax.ShapeDtypeStruct(space.start.shape, jnp.result_type(float))
-    function = stage(outputs, (model, space, draws, tail), vector, source=objective)
-    return Problem(function, tuple(shapes.items()), np.repeat(np.arange(len(sizes), dtype=np.int32), sizes))
+    policy, orderings = model_at(vector, problem.model, problem.space)
+    cost, constraints = (
+        over_draws(assess, policy, problem.draws, problem.tail) if problem.draws else assess(policy)
+    )
+    return cost, OrderedDict(constraints), orderings
 
 
 def model_at(vector: Array, model: Model, space: FreeParameters) -> tuple[Any, list[Array]]:
@@ -83,7 +89,7 @@ def by_constraint(flat: Array, shapes: Shapes) -> dict[str, Array]:
     }
 
 
-def _read(returned: Any) -> tuple[Array, dict[str, Array]]:
+def _read(returned: Any) -> tuple[Array, OrderedDict[str, Array]]:
     cost, constraints = returned if isinstance(returned, tuple) and len(returned) == 2 else (returned, {})
     if not isinstance(constraints, Mapping):
         raise ValueError(f"{_FORM}, but its second value is not a dict")
@@ -96,7 +102,7 @@ def _read(returned: Any) -> tuple[Array, dict[str, Array]]:
             raise ValueError(f"the constraint {name!r} is true or false; write a <= b as the number a - b")
         if g is None:
             raise ValueError(f"{_FORM}, but the constraint {name!r} is None")
-    read = lambda value, label: jnp.asarray(as_float_array(value, label))
-    return read(cost, "the cost").reshape(()), {
-        name: read(g, f"the constraint {name!r}") for name, g in constraints.items()
-    }
+    arrays = OrderedDict(
+        (name, as_float_array(g, f"the constraint {name!r}")) for name, g in constraints.items()
+    )
+    return jnp.reshape(as_float_array(cost, "the cost"), ()), arrays

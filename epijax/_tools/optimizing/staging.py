@@ -13,7 +13,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 _fingerprints: weakref.WeakKeyDictionary[Jaxpr, int] = weakref.WeakKeyDictionary()
@@ -23,6 +22,7 @@ _fingerprints: weakref.WeakKeyDictionary[Jaxpr, int] = weakref.WeakKeyDictionary
 class _Program:
     jaxpr: Jaxpr = dataclasses.field(compare=False)
     source: Any = dataclasses.field(compare=False)  # kept alive, so that its id is not reused
+    returns: Any
     key: Hashable
 
 
@@ -31,21 +31,19 @@ class _Program:
 class Staged:
     program: _Program = dataclasses.field(metadata={"static": True})
     constants: list[Any]
-    arrays: list[Any]
 
-    def __call__(self, x: Array) -> Array:
-        (result,) = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *self.arrays, x)
-        return result
+    def __call__(self, argument: Any) -> Any:
+        results = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *jax.tree.leaves(argument))
+        return jax.tree.unflatten(self.program.returns, results)
 
 
-def stage(function: Callable[[Any, Array], Array], given: Any, x: Any, source: Any) -> Staged:
-    """`function(given, x)` as a function of `x`. `source` is the user's callable that it is built around."""
-    closed = jax.make_jaxpr(lambda given, x: function(given, x))(given, x)
-    arrays, structure = jax.tree.flatten(given)
+def stage(function: Callable[[Any], Any], argument: Any, read: Callable[[Any], Any]) -> Staged:
+    """`read(function(argument))`, for any argument with the same structure and shapes."""
+    closed, shapes = jax.make_jaxpr(lambda argument: read(function(argument)), return_shape=True)(argument)
     # A bound method is a new object at each look-up.
-    identity = id(getattr(source, "__func__", source)), id(getattr(source, "__self__", None))
-    program = _Program(closed.jaxpr, source, (identity, structure, _fingerprint(closed.jaxpr)))
-    return Staged(program, list(closed.consts), arrays)
+    identity = id(getattr(function, "__func__", function)), id(getattr(function, "__self__", None))
+    key = identity, _fingerprint(closed.jaxpr)
+    return Staged(_Program(closed.jaxpr, function, jax.tree.structure(shapes), key), list(closed.consts))
 
 
 def _fingerprint(jaxpr: Jaxpr) -> int:

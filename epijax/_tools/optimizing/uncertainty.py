@@ -57,7 +57,7 @@ def each_draw(model: Model, draws: Mapping[str, Array]) -> Iterator[Model]:
 
 
 def over_draws(
-    assess: Callable[[Model], tuple[Array, dict[str, Array]]],
+    assess: Callable[[Model], tuple[Array, Any]],
     model: Model,
     draws: dict[str, Array],
     tail: Any,
