@@ -1,2 +1,277 @@
-def fit() -> None:
-    raise NotImplementedError
+"""`epijax fit`: one series from a file, fitted with one model."""
+
+import dataclasses
+import itertools
+import json
+import re
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+import typer
+
+import epijax as ej
+from epijax._cli.arguments import MODEL_HELP, build_model, find_model, parse_value, split_settings
+from epijax._core.model import parameters_of
+from epijax._core.names import unknown_name
+from epijax._core.tables import format_table
+from epijax._tools import fitting, reading
+from epijax._tools.fitting.forecast import plot_frames
+from epijax._tools.fitting.likelihood import is_of_model
+from epijax._tools.reading.timeline import label
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_NOISES: dict[str, Any] = {
+    "gaussian": ej.noise.Gaussian,
+    "lognormal": ej.noise.LogNormal,
+    "poisson": ej.noise.Poisson,
+    "negative-binomial": ej.noise.NegativeBinomial,
+}
+_SETTINGS_HELP = (
+    "Fixed parameters, as population=763, and those to fit, as beta=0:5 (low:high, either may be left out) "
+    "or beta=1.5@0:5 to start the search at 1.5. The reporting rate is observer.rate."
+)
+
+
+def _option(panel: str, text: str, *names: str, metavar: str | None = None) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel=panel, metavar=metavar, show_default=False)
+
+
+def fit(
+    model: Annotated[str, typer.Argument(help=MODEL_HELP)],
+    file: Annotated[Path, typer.Argument(help="A CSV, TSV or xlsx file.")],
+    settings: Annotated[
+        list[str] | None, typer.Argument(help=_SETTINGS_HELP, metavar="NAME=VALUE...")
+    ] = None,
+    observe: Annotated[
+        str, _option("Model", "What the data measure: a level, as I, or new cases along a flow, as S:I.")
+    ] = "",
+    noise: Annotated[
+        str, _option("Model", f"One of {', '.join(_NOISES)}; the first by default.")
+    ] = "gaussian",
+    delay: Annotated[str | None, _option("Model", "Days until a report, as 7 or 'Gamma(4,5)'.")] = None,
+    start: Annotated[
+        str | None, _option("Model", "Date of the initial state; by default one interval before the data.")
+    ] = None,
+    solve: Annotated[str, _option("Model", "simulate (the default), equilibrium or planner.")] = "simulate",
+    horizon: Annotated[str | None, _option("Model", "Date or day up to which people look ahead.")] = None,
+    starts: Annotated[int, _option("Model", "How many searches to run; 8 by default.")] = 8,
+    column: Annotated[str | None, _option("File", "The column to fit.")] = None,
+    where: Annotated[list[str] | None, _option("File", "Rows to keep.", metavar="COLUMN=VALUE")] = None,
+    cumulative: Annotated[bool, _option("File", "The file holds running totals.", "--cumulative")] = False,
+    first: Annotated[str | None, _option("File", "First date to use.", "--from")] = None,
+    last: Annotated[str | None, _option("File", "Last date to use.", "--to")] = None,
+    skip_negative: Annotated[
+        bool, _option("File", "Take negative values as missing.", "--skip-negative")
+    ] = False,
+    read: Annotated[
+        list[str] | None,
+        _option(
+            "File", "Another argument of read_series, as dayfirst=true or sheet=Deaths.", metavar="NAME=VALUE"
+        ),
+    ] = None,
+    profile: Annotated[bool, _option("Output", "Give profile-likelihood intervals.", "--profile")] = False,
+    until: Annotated[str | None, _option("Output", "Carry the forecast in --out on to this date.")] = None,
+    as_json: Annotated[bool, _option("Output", "Print JSON in place of a table.", "--json")] = False,
+    out: Annotated[
+        Path | None, _option("Output", "Write fit.json, fit.csv and fit.png here.", metavar="DIR")
+    ] = None,
+) -> None:
+    """Estimate parameters from a published series.
+
+    For example: epijax fit SIR flu.csv beta=0:5 gamma=0:5 i0=1 population=763 --observe I --noise poisson
+    """
+    if out is not None and out.exists() and not out.is_dir():
+        raise ValueError(f"--out must be a folder, but {out} is a file")
+    if until is not None and out is None:
+        raise ValueError("--until sets the end of the forecast that --out writes; give --out too")
+    if noise.lower() not in _NOISES:
+        raise ValueError(unknown_name("noise", noise, _NOISES))
+    source = find_model(model)
+    values, free = _values_and_bounds(settings or [], source)
+    own = {name: value for name, value in values.items() if is_of_model(name)}
+    built = _build(source, own, free)
+    scatter = _NOISES[noise.lower()]().replace(**_inside("noise.", values))
+    if isinstance(scatter, ej.noise.NegativeBinomial) and "noise.dispersion" not in values:
+        free.setdefault("noise.dispersion", (0, None))
+    observation = _observation(observe, delay, built).replace(**_inside("observer.", values))
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        try:
+            data = _read(file, column, _pairs("--where", where), cumulative, _reading(read))
+            data = _between(data.mask(data < 0) if skip_negative else data, first, last)
+            observer = fitting.Observer(
+                observation, start=_start(data, start), solve=solve, horizon=_time(horizon)
+            )
+            result = fitting.fit(observer, built, data, free, scatter, starts=starts)
+            intervals = result.intervals(method="profile" if profile else "hessian")
+            forecast = None if out is None else result.forecast(_time(until))
+        finally:
+            notes = list(dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, UserWarning)))
+            for note in notes:
+                typer.echo(f"warning: {note}", err=True)
+
+    summary = json.dumps(_summary(result, intervals, data) | {"warnings": notes}, indent=2, allow_nan=False)
+    typer.echo(summary if as_json else _table(result, intervals, data))
+    if out is not None and forecast is not None:
+        out.mkdir(parents=True, exist_ok=True)
+        (out / "fit.json").write_text(summary + "\n", encoding="utf-8")
+        forecast.to_csv(out / "fit.csv")
+        plot_frames({str(data.name or "value"): forecast}, 0.95).savefig(out / "fit.png", dpi=150)
+        typer.echo(f"wrote fit.json, fit.csv and fit.png in {out}", err=True)
+
+
+def _values_and_bounds(settings: list[str], source: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    values, free = {}, {}
+    for name, text in split_settings(settings).items():
+        if ":" not in text or "{" in text:
+            values[name] = parse_value(name, text, source)
+            continue
+        value, _, bounds = text.rpartition("@")
+        if bounds.count(":") != 1:
+            raise ValueError(f"cannot read {name}={text}: expected low:high, or start@low:high")
+        free[name] = tuple(parse_value(name, bound) if bound else None for bound in bounds.split(":"))
+        if value:
+            values[name] = parse_value(name, value, source)
+    if not free:
+        raise ValueError("nothing to fit: give at least one parameter a range, as in beta=0:5")
+    return values, free
+
+
+def _build(source: Any, values: dict[str, Any], free: dict[str, Any]) -> ej.Model:
+    """The model, in which a free parameter that has no default starts between its bounds."""
+    for field in () if isinstance(source, ej.Model) else dataclasses.fields(source):
+        lacks_default = (
+            field.default in (dataclasses.MISSING, None) and field.default_factory is dataclasses.MISSING
+        )
+        if lacks_default and field.name not in values and None not in free.get(field.name, [None]):
+            values = values | {field.name: np.mean(np.broadcast_arrays(*free[field.name]), axis=0)}
+    return build_model(source, values)
+
+
+def _inside(prefix: str, values: dict[str, Any]) -> dict[str, Any]:
+    return {name.removeprefix(prefix): value for name, value in values.items() if name.startswith(prefix)}
+
+
+def _observation(observe: str, delay: str | None, model: ej.Model) -> Any:
+    if not observe:
+        names: Any = getattr(model, "compartments", ())
+        one, two, *_ = (*names, "S", "I")
+        raise ValueError(
+            f"say what the data measure: --observe {two} for how many are in {two}, "
+            f"or --observe {one}:{two} for how many newly moved from {one} to {two}"
+        )
+    lag = None if delay is None else parse_value("delay", delay)
+    source, colon, target = observe.replace("->", ":").partition(":")
+    if not colon:
+        return fitting.Prevalence(source.strip(), delay=lag)
+    return fitting.Incidence(source.strip() or None, target.strip() or None, delay=lag)
+
+
+def _pairs(option: str, texts: list[str] | None) -> dict[str, list[str]]:
+    pairs: dict[str, list[str]] = {}
+    for text in texts or []:
+        name, equals, value = text.partition("=")
+        if not equals:
+            raise ValueError(f"{option} takes NAME=VALUE, not {text!r}")
+        pairs.setdefault(name.strip(), []).append(value)
+    return pairs
+
+
+def _read(file: Path, column: str | None, where: Any, cumulative: bool, options: Any) -> "pd.Series":
+    try:
+        return reading.read_series(file, column, where=where, cumulative=cumulative, **options)
+    except ValueError as error:
+        if not re.search(r"\w=", str(error)):
+            raise
+        raise ValueError(f"{error} (here, write --where COLUMN=VALUE or --read NAME=VALUE)") from None
+
+
+def _reading(texts: list[str] | None) -> dict[str, Any]:
+    options: dict[str, Any] = {}
+    known = [name for name in reading.read_series.__kwdefaults__ or () if name not in ("where", "cumulative")]
+    for name, given in _pairs("--read", texts).items():
+        if name not in known:
+            raise ValueError(f"--read: {unknown_name('argument', name, known)}")
+        text = given[-1]
+        if name in ("dayfirst", "max_megabytes"):
+            options[name] = parse_value(name, text)
+            if not isinstance(options[name], int | float):
+                raise ValueError(
+                    f"--read: {name} must be {'true or false' if name == 'dayfirst' else 'a number'}"
+                )
+        else:
+            options[name] = given if name in ("missing", "date") else text
+    return options
+
+
+def _time(text: str | None) -> Any:
+    """A day number as a number, and a date as it is."""
+    return float(text) if text is not None and re.fullmatch(r"-?\d{1,6}(\.\d*)?", text) else text
+
+
+def _between(data: "pd.Series", first: str | None, last: str | None) -> "pd.Series":
+    for text in filter(None, (first, last)):
+        if data.index.dtype.kind == "M" and not re.fullmatch(r"\d{4}-\d\d-\d\d", text):
+            raise ValueError(f"write the dates of --from and --to as 2020-03-31, not as {text!r}")
+        if data.index.dtype.kind != "M" and isinstance(_time(text), str):
+            raise ValueError(
+                f"the file has day numbers, so --from and --to must be numbers too, not {text!r}"
+            )
+    try:
+        chosen = data.loc[_time(first) : _time(last)]
+    except TypeError:
+        raise ValueError(f"--from {first} or --to {last} is no date") from None
+    if chosen.count() < 2:
+        raise ValueError(f"fewer than two values are left to fit; the file runs {_span(data)}")
+    return chosen
+
+
+def _start(data: "pd.Series", start: str | None) -> Any:
+    if data.index.dtype.kind != "M":
+        if start is not None:
+            raise ValueError("the file has day numbers, which count from the start; leave out --start")
+        return None
+    return data.index[0] - data.index.freq if start is None else start
+
+
+def _span(data: "pd.Series") -> str:
+    return f"from {label(data.index[0])} to {label(data.index[-1])}"
+
+
+def _plain(value: Any) -> Any:
+    """Nested lists of floats, with `None` for what JSON cannot hold."""
+    return np.ma.masked_invalid(np.asarray(value, dtype=float)).tolist()
+
+
+def _summary(result: fitting.Fit, intervals: dict[str, Any], data: "pd.Series") -> dict[str, Any]:
+    by_name = {
+        "estimates": result.estimates,
+        "standard_errors": result.standard_errors,
+        "intervals": intervals,
+        "parameters": parameters_of(result.model),
+        "noise": parameters_of(result.noise),
+    }
+    return {
+        "model": type(result.model).__name__,
+        "ok": bool(result.ok),
+        **{part: {name: _plain(value) for name, value in values.items()} for part, values in by_name.items()},
+        "log_likelihood": float(result.log_likelihood),
+        "aic": float(result.aic),
+        "observations": int(data.count()),
+    }
+
+
+def _table(result: fitting.Fit, intervals: dict[str, Any], data: "pd.Series") -> str:
+    header, *rows = result._rows()
+    ends = np.concatenate([np.reshape(pairs, (-1, 2)) for pairs in intervals.values()])
+    shown = ["" if np.isnan(pair).all() else f"{pair[0]:.4g} to {pair[1]:.4g}" for pair in ends]
+    rows = [(*row, interval) for row, interval in itertools.zip_longest(rows, shown, fillvalue="")]
+    title = (
+        f"{type(result.model).__name__} fitted to {data.count()} values {_span(data)}, with {result.noise!r}"
+    )
+    return format_table([(*header, "95% interval"), *rows], title=title)

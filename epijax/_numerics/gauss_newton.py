@@ -44,7 +44,7 @@ class _Search(NamedTuple):
 def gauss_newton(
     expand: Callable[[Array], Quadratic], start: Array, low: Array, high: Array, knee: Array, max_steps: Any
 ) -> Minimum:
-    """A local minimum, without derivatives. A point where `expand` is not finite makes the search step back."""
+    """A local minimum, without derivatives. The search steps back from where `expand` is not finite."""
     start, low, high, knee = lax.stop_gradient((start, low, high, knee))
     floor, ceiling = jnp.arcsinh(low / knee), jnp.arcsinh(high / knee)
 
@@ -124,22 +124,28 @@ def _bounded_step(
     gradient: Array, curvature: Array, movable: Array, least: Array, most: Array, radius: Array
 ) -> tuple[Array, Array]:
     """A step within the bounds and the radius, and the Newton step that neither would have held back."""
-    step, newton = _trust_step(gradient, curvature, movable, radius)
-    # What runs into a bound stops there, and the others choose again knowing that.
-    stopped = (step < least) | (step > most)
-    fixed = jnp.where(stopped, jnp.clip(step, least, most), 0.0)
-    rest, _ = _trust_step(gradient + curvature @ fixed, curvature, movable & ~stopped, radius)
-    return jnp.clip(fixed + rest, least, most), newton
+
+    def choose(last: Array, _: None) -> tuple[Array, Array]:
+        # What ran into a bound stops there, and the others choose again knowing that.
+        stopped = (last < least) | (last > most)
+        fixed = jnp.where(stopped, jnp.clip(last, least, most), 0.0)
+        step, newton = _trust_step(gradient + curvature @ fixed, curvature, movable & ~stopped, radius)
+        return fixed + step, newton
+
+    step, newtons = lax.scan(choose, jnp.zeros_like(gradient), length=2)
+    return jnp.clip(step, least, most), newtons[0]
 
 
 def _trust_step(gradient: Array, curvature: Array, movable: Array, radius: Array) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(curvature * jnp.outer(movable, movable))
+    values, vectors = jnp.linalg.eigh(curvature * jnp.outer(movable, movable), symmetrize_input=False)
     values = jnp.maximum(values, 1e-14 * values[-1] + 1e-30)
     slopes = (gradient * movable) @ vectors
-    shift = jnp.maximum(jnp.max(abs(slopes) / radius - values), 0.0)
-    for _ in range(3):  # Newton's method on 1 / length, which is nearly linear in the shift
+
+    def refine(_: Array, shift: Array) -> Array:  # Newton's method on 1 / length, which is nearly linear
         step = slopes / (values + shift)
         length = jnp.linalg.norm(step)
         rise = (length / radius - 1) / jnp.sum((step / length) ** 2 / (values + shift))
-        shift += jnp.where(length > radius, rise, 0.0)
+        return shift + jnp.where(length > radius, rise, 0.0)
+
+    shift = lax.fori_loop(0, 3, refine, jnp.max(abs(slopes) / radius - values, initial=0.0))
     return -vectors @ (slopes / (values + shift)) * movable, -vectors @ (slopes / values) * movable

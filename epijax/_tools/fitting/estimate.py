@@ -1,6 +1,5 @@
 """`fit`: maximum likelihood for any prediction of any model."""
 
-import operator
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -10,19 +9,19 @@ import numpy as np
 from epijax._core.model import Model
 from epijax._core.status import SolveError, Status
 from epijax._core.tracing import is_traced
-from epijax._tools.fitting.likelihood import FitWarning, Problem, index_of
+from epijax._tools.fitting.likelihood import FitWarning, Problem, index_of, whole_number
 from epijax._tools.fitting.observer import by_series
 from epijax._tools.fitting.result import Fit, Indexes
 from epijax._tools.fitting.search import maximise
 from epijax._tools.free import FreeParameters
 
 _ADVICE = {
-    Status.NOT_FINITE: "the likelihood or its gradient is not finite at the model's own values, where the "
-    "search starts; start from other values, or give starts=",
-    Status.NO_SOLUTION: "the best prediction is zero where the data are not, which this noise cannot explain; "
-    "start the model earlier or with more infection, set those data to NaN, or use Gaussian noise",
-    Status.NOT_CONVERGED: "the search did not converge; start nearer the answer, narrow the bounds, free fewer "
-    "parameters, or raise starts= or max_steps=",
+    Status.NOT_FINITE: "the likelihood or its gradient is not finite at the model's own values; "
+    "start from other values, or give starts=",
+    Status.NO_SOLUTION: "the best prediction is zero where the data are not, which this noise cannot "
+    "explain; start the model earlier or with more infection, set those data to NaN, or use Gaussian noise",
+    Status.NOT_CONVERGED: "the search did not converge; start nearer the answer, narrow the bounds, "
+    "free fewer parameters, or raise starts= or max_steps=",
 }
 
 
@@ -68,15 +67,12 @@ def fit(
         if error.status == Status.NOT_FINITE and not is_traced(problem):
             problem.at(space.by_name(space.start)).means()  # if the model's own solve fails, it says why
         raise SolveError(f"fit failed: {_ADVICE.get(error.status, error.status)}", error.status) from None
-    indexes = Indexes({name: index_of(values) for name, values in by_series(data).items()})
-    result = Fit(maximum, space, limits[1], indexes, _code=maximum._code)
+    indexes = Indexes(
+        {name: index_of(values) for name, values in by_series(data).items()},
+        str(getattr(data, "name", None) or "value"),
+    )
+    result = Fit(maximum, indexes, space, limits[1], _code=maximum._code)
     if not is_traced(maximum.standing):
         for message in result.warnings:
             warnings.warn(message, FitWarning, stacklevel=2)
     return result
-
-
-def whole_number(name: str, value: Any) -> int:
-    if not hasattr(value, "__index__") or operator.index(value) < 1:
-        raise ValueError(f"{name} must be a whole number, at least 1, not {value!r}")
-    return operator.index(value)

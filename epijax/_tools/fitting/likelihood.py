@@ -1,14 +1,15 @@
 """`Problem`: a model, its prediction, the data and their noise, which together give a likelihood."""
 
+import operator
 import warnings
 from collections.abc import Collection, Mapping
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from epijax._core.model import Model, as_float_array, is_valid
 from epijax._core.names import unknown_name
@@ -47,7 +48,7 @@ class Problem(eqx.Module):
                 raise ValueError(
                     f"noise must be a model from ej.noise, such as ej.noise.Poisson(), not {part!r}"
                 )
-            if _lacks_scale(part) and f"{_prefix('noise', name)}.scale" in unknowns:
+            if lacks_scale(part) and f"{_prefix('noise', name)}.scale" in unknowns:
                 values = jnp.concatenate([series[key].ravel() for key in ([name] if name else series)])
                 noises[name] = part.replace(scale=jnp.nanstd(part._straighten(values)) / 4 + 1e-12)
         problem = cls(_as_prediction(predict, given), model, noises, series)
@@ -98,17 +99,17 @@ class Problem(eqx.Module):
                 )
         return means
 
-    def count(self) -> Array:
+    def count(self) -> Any:
         return sum(jnp.sum(~jnp.isnan(values)) for values in self.data.values())
 
     def scales_to_estimate(self) -> int:
-        return sum(_lacks_scale(self.noise_of(name)) for name in self.data)
+        return sum(lacks_scale(self.noise_of(name)) for name in self.data)
 
     def completed_noise(self, means: Series) -> dict[str, Noise]:
         """The noise of each series, with its most likely scale where it had none."""
         noises: dict[str, Any] = {name: self.noise_of(name) for name in self.data}
         return {
-            name: noise._with_best_scale(*self._masked(name, means)) if _lacks_scale(noise) else noise
+            name: noise._with_best_scale(*self._masked(name, means)) if lacks_scale(noise) else noise
             for name, noise in noises.items()
         }
 
@@ -149,6 +150,16 @@ def index_of(values: Any) -> Any:
     return values.index if hasattr(values, "iloc") else None
 
 
+def whole_number(name: str, value: Any) -> int:
+    if not hasattr(value, "__index__") or operator.index(value) < 1:
+        raise ValueError(f"{name} must be a whole number, at least 1, not {value!r}")
+    return operator.index(value)
+
+
+def is_of_model(name: str) -> bool:
+    return not name.startswith(("noise.", "observer."))
+
+
 def _prefix(kind: str, name: str) -> str:
     return f"{kind}.{name}" if name else kind
 
@@ -157,7 +168,7 @@ def _label(name: str) -> str:
     return f"data[{name!r}]" if name else "data"
 
 
-def _lacks_scale(noise: Any) -> bool:
+def lacks_scale(noise: Any) -> TypeGuard[_Scaled]:
     return isinstance(noise, _Scaled) and noise.scale is None
 
 
@@ -165,7 +176,7 @@ def _as_series(name: str, values: Any) -> Any:
     if index_of(values) is not None:
         values = values.to_numpy(na_value=np.nan)
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     return as_float_array(values, _label(name))
 
 
@@ -178,9 +189,11 @@ def _as_prediction(predict: Any, given: Mapping[str, Any]) -> Any:
         return predict.at({name: index_of(values) for name, values in given.items()})
     if not callable(predict):
         raise ValueError(f"predict must be a function of the model, or an ej.Observer, not {predict!r}")
-    return (
-        predict if isinstance(predict, Prediction | jax.tree_util.Partial) else jax.tree_util.Partial(predict)
-    )
+    return as_pytree(predict)
+
+
+def as_pytree(predict: Any) -> Any:
+    return predict if isinstance(predict, eqx.Module | Partial) else Partial(predict)
 
 
 def _check_data(name: str, given: Any, values: np.ndarray, noise: Noise) -> None:

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 
 from epijax._core.model import Model
-from epijax._core.ranges import Parameter, parameter
+from epijax._core.ranges import Parameter
 from epijax._engine.path import Path
 from epijax._engine.schedule import value_at
 from epijax.distributions import Distribution
@@ -34,7 +34,8 @@ class Observation(Model):
 
     def requirements(self) -> Iterator[tuple[Any, str]]:
         if isinstance(self.delay, Distribution):
-            yield self.delay.support[0] >= 0, "delay must be a distribution of positive numbers"
+            least: Any = self.delay.support[0]
+            yield least >= 0, "delay must be a distribution of positive numbers"
         elif eqx.is_array(self.delay) and self.delay.ndim == 0:
             yield self.delay >= 0, "delay must be in [0, inf)"
         elif self.delay is not None:

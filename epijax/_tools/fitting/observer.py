@@ -126,7 +126,7 @@ class Prediction(eqx.Module):
 
     def __call__(self, model: Model) -> Any:
         series, solve = by_series(self.observer.series), self.observer.solve
-        times = [[0.0, self.end], *(edges for _, *both in self.windows for edges in both)]
+        times: list[Any] = [[0.0, self.end], *(edges for _, *both in self.windows for edges in both)]
         if any(part.delay is not None for part in series.values()):
             times.append(np.arange(0, self.end, self.observer.step))
         grid = np.unique(np.concatenate(times).round(9))

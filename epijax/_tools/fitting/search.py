@@ -51,7 +51,7 @@ def maximise(problem: Problem, space: FreeParameters, starts: Any, max_steps: An
         return -at(x).log_likelihood(means), means
 
     def expand(x: Array) -> Quadratic:
-        return _expand(at, x, _belongs_to_noise(space))
+        return expand_likelihood(at, x, _belongs_to_noise(space))
 
     first = jnp.clip(space.start, low, high)
     best = best_of_starts(
@@ -123,7 +123,7 @@ def _valid_bounds(problem: Problem, space: FreeParameters, knee: Array) -> tuple
     return space.low + ~low_is_allowed * low_inset, space.high - ~high_is_allowed * high_inset
 
 
-def _expand(at: Callable[[Array], Problem], x: Array, is_noise: np.ndarray) -> Quadratic:
+def expand_likelihood(at: Callable[[Array], Problem], x: Array, is_noise: np.ndarray) -> Quadratic:
     """The cost near `x`. The noise's own parameters are orthogonal to the mean's, and need no solve."""
     moves_mean = np.flatnonzero(~is_noise)
 

@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -75,7 +75,7 @@ def read_series(
     try:
         sheets = read_sheets(
             file,
-            names=[name for name in (column, date, *where, *where.values()) if isinstance(name, str)],
+            names=list(_words([column, date, *where, *where.values()])),
             sheet=sheet,
             encoding=encoding,
             separator=separator,
@@ -103,7 +103,15 @@ def read_series(
     _note_corrections(series, cumulative, notes)
     for note in notes:
         warnings.warn(f"{file.name}: {note}", DataWarning, stacklevel=2)
-    return series.rename(column if isinstance(column, str) else ", ".join(map(str, where.values())) or None)
+    return series.rename(column if isinstance(column, str) else ", ".join(_words(where.values())) or None)
+
+
+def _words(items: Iterable[Any]) -> Iterator[str]:
+    for item in items:
+        if isinstance(item, list | tuple | set):
+            yield from _words(item)
+        elif isinstance(item, str):
+            yield item
 
 
 def _require_choice(name: str, value: str | None, choices: tuple[str, ...]) -> None:

@@ -1,0 +1,33 @@
+"""The parametric bootstrap: refits to data simulated from a fit, all in one compiled batch."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from epijax._tools.fitting.forecast import sample_series
+from epijax._tools.fitting.search import Maximum, maximise
+from epijax._tools.free import FreeParameters
+
+_BATCH = 50  # a batch runs for as long as its slowest member
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def refit_simulated(
+    maximum: Maximum, space: FreeParameters, max_steps: Array, seed: Array, count: int
+) -> Maximum:
+    problem, space = maximum.fitted, eqx.tree_at(lambda s: s.start, space, maximum.x)
+
+    def refit(key: Array) -> Maximum:
+        simulated = sample_series(key, maximum.noise, maximum.means)
+        data = {
+            name: jnp.where(jnp.isnan(old), jnp.nan, simulated[name]) for name, old in problem.data.items()
+        }
+        return maximise(eqx.tree_at(lambda p: p.data, problem, data), space, np.asarray(1), max_steps)
+
+    size = min(count, _BATCH)
+    batches = lax.map(jax.vmap(refit), jax.random.split(jax.random.key(seed), (-(-count // size), size)))
+    return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[0] * size, *leaf.shape[2:])[:count], batches)

@@ -1,0 +1,127 @@
+"""`sample`: the posterior of any parameters, by numpyro's No-U-Turn sampler."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epijax._core.extras import import_extra
+from epijax._core.model import Model
+from epijax._tools.fitting.chains import CHUNK, Posterior, run_chain, whitened
+from epijax._tools.fitting.likelihood import FitWarning, Problem, is_of_model, whole_number
+from epijax._tools.free import numeric_parameter
+
+_HIGHEST_R_HAT = 1.05
+
+
+def sample(
+    predict: Any,
+    model: Model,
+    data: Any,
+    priors: Mapping[str, Any],
+    noise: Any = None,
+    seed: int = 0,
+    *,
+    draws: int = 500,
+    warmup: int = 300,
+    chains: int = 4,
+    target_accept: float = 0.8,
+    progress: bool | None = None,
+) -> Any:
+    """Draws from the posterior, as ArviZ data. It needs the `bayes` extra.
+
+    `predict`, `model`, `data` and `noise` are as for `fit`. The chains start around the mode that a
+    search from the model's own values finds. Where the model is invalid or cannot be solved the posterior
+    is zero. Divergences and chains that disagree are reported in a `FitWarning`.
+
+    Args:
+        priors: a numpyro distribution for each unknown, named as in `fit`'s `free`. A distribution of one
+            number applies to each element of an array.
+        draws: how many each chain keeps, after `warmup` steps of tuning.
+        target_accept: raise it towards 1 for shorter steps and fewer divergences.
+        progress: whether to show a bar. By default, only in a terminal.
+    """
+    from tqdm.auto import tqdm
+
+    numpyro, arviz = import_extra("numpyro", "bayes"), import_extra("arviz", "bayes")
+    for name, value in (("draws", draws), ("warmup", warmup), ("chains", chains)):
+        whole_number(name, value)
+    if not isinstance(priors, Mapping) or not priors:
+        raise ValueError(f"priors must map at least one name to a numpyro distribution, not {priors!r}")
+    if not 0 < target_accept < 1:
+        raise ValueError(f"target_accept must be in (0, 1), not {target_accept}")
+    problem = Problem.of(predict, model, data, noise, unknowns=priors)
+    values = {name: numeric_parameter(name, model, **problem.parts()) for name in priors}
+    shaped = {name: _shaped(name, prior, values[name].shape, numpyro) for name, prior in priors.items()}
+    start = {name: _unconstrained(prior, values[name], numpyro) for name, prior in shaped.items()}
+    target = whitened(Posterior(problem, shaped, start), target_accept, warmup)
+
+    chunks, steps = [], -(-(warmup + draws) // CHUNK) * CHUNK
+    with tqdm(
+        total=chains * steps, desc="sampling", disable=None if progress is None else not progress
+    ) as bar:
+        for chain in range(chains):
+            for chunk in run_chain(target, seed, chain, steps):
+                chunks.append(chunk)
+                bar.update(CHUNK)
+
+    def joined(*parts: np.ndarray) -> np.ndarray:
+        return np.concatenate(parts).reshape(chains, steps, *parts[0].shape[1:])[:, warmup : warmup + draws]
+
+    groups = jax.tree.map(joined, *chunks)
+    groups["posterior"] = {name: groups["posterior"][name] for name in priors}
+    groups["observed_data"] = {name or "data": np.asarray(series) for name, series in problem.data.items()}
+    _diagnose(groups["posterior"], groups["sample_stats"]["diverging"], numpyro)
+    return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+
+
+def posterior_draws(draws: Any, count: int | None = None) -> dict[str, np.ndarray]:
+    """The model's parameters from the result of `sample`, each with one draw a row.
+
+    That is the form that a sweep's `samples=` takes. `count` thins the draws evenly over all chains.
+    """
+    arrays = {name: np.asarray(array) for name, array in draws.posterior.items() if is_of_model(name)}
+    total = draws.posterior.sizes["chain"] * draws.posterior.sizes["draw"]
+    count = total if count is None else whole_number("count", count)
+    if count > total:
+        raise ValueError(f"count is {count}, but there are only {total} draws")
+    kept = np.arange(count) * total // count
+    return {name: array.reshape(total, *array.shape[2:])[kept] for name, array in arrays.items()}
+
+
+def _shaped(name: str, prior: Any, shape: tuple[int, ...], numpyro: Any) -> Any:
+    if not isinstance(prior, numpyro.distributions.Distribution) or prior.is_discrete:
+        raise ValueError(
+            f"priors[{name!r}] must be a continuous distribution from numpyro.distributions, not {prior!r}"
+        )
+    if prior.shape() not in ((), shape):
+        raise ValueError(
+            f"the prior of {name} has shape {prior.shape()}, but the parameter has shape {shape}"
+        )
+    return prior if prior.shape() == shape else prior.expand(shape)
+
+
+def _unconstrained(prior: Any, value: Array, numpyro: Any) -> Array:
+    """`value` in the sampler's coordinates, or their origin if it is not inside the prior's support."""
+    z = numpyro.distributions.biject_to(prior.support).inv(value)
+    return jnp.where(jnp.isfinite(z) & jnp.all(prior.support(value)), z, 0.0)
+
+
+def _diagnose(posterior: dict[str, np.ndarray], diverging: np.ndarray, numpyro: Any) -> None:
+    if diverging.any():
+        warnings.warn(
+            f"{diverging.sum()} of {diverging.size} draws diverged, so the posterior may be biased. "
+            "Raise target_accept, or give priors that keep to where the model is valid",
+            FitWarning,
+            stacklevel=3,
+        )
+    if diverging.shape[1] < 4:
+        return
+    r_hat = {name: np.max(numpyro.diagnostics.split_gelman_rubin(array)) for name, array in posterior.items()}
+    if unmixed := [f"{name} ({value:.2f})" for name, value in r_hat.items() if not value < _HIGHEST_R_HAT]:
+        message = f"the chains disagree, by R-hat, on {', '.join(unmixed)}. Raise warmup and draws"
+        warnings.warn(message, FitWarning, stacklevel=3)
