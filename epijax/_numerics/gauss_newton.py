@@ -23,6 +23,7 @@ class Quadratic(NamedTuple):
     value: Array
     gradient: Array
     curvature: Array  # positive semi-definite
+    extra: Any = None  # whatever else the caller wants kept from the best point
 
 
 class Minimum(NamedTuple):
@@ -54,7 +55,7 @@ def gauss_newton(
         gain = old.local.value - tried.value
         finite = jnp.isfinite(tried.value + tried.gradient.sum() + tried.curvature.sum())
         accepted = finite & (gain > 0)
-        x, local = _select(accepted, (search.trial, tried), (old.x, old.local))
+        x, local = select(accepted, (search.trial, tried), (old.x, old.local))
 
         unit = jnp.hypot(x, knee)
         gradient, curvature = local.gradient * unit, local.curvature * jnp.outer(unit, unit)
@@ -84,30 +85,18 @@ def gauss_newton(
         done = arrived | stalled | ~has_value | (best.steps >= max_steps)
         return _Search(best, trial, promised, curvature, radius, done)
 
-    infinity, zeros, no = jnp.asarray(jnp.inf, float), jnp.zeros(start.shape * 2), jnp.asarray(False)
-    unknown = Minimum(start, Quadratic(infinity, jnp.zeros_like(start), zeros), jnp.int32(0), no)
-    first = _Search(unknown, start, jnp.ones(()), zeros, jnp.ones(()), no)
+    unknown = unsearched(expand, start)
+    first = _Search(unknown, start, jnp.ones(()), unknown.local.curvature, jnp.ones(()), unknown.converged)
     return lax.while_loop(lambda search: ~search.done, advance, first).best
 
 
-def best_of_starts(
-    search: Callable[[Array], Minimum], start_of: Callable[[Array], Array], count: Any
-) -> Minimum:
-    """The lowest of `search(start_of(k))` for k below `count`, which may change without recompiling."""
-
-    def rank(minimum: Minimum) -> Array:  # an unfinished search wins only if it is clearly lower
-        return minimum.local.value + jnp.where(minimum.converged, 0.0, 0.5)
-
-    def keep_better(k: Array, best: Minimum) -> Minimum:
-        found = search(start_of(k))
-        return _select((k == 0) | (rank(found) < rank(best) - 1e-6), found, best)
-
-    start = lax.stop_gradient(start_of(jnp.int32(0)))
-    blank = Quadratic(jnp.zeros(()), start, jnp.outer(start, start))
-    return lax.fori_loop(0, count, keep_better, Minimum(start, blank, jnp.int32(0), jnp.asarray(False)))
+def unsearched(expand: Callable[[Array], Quadratic], x: Array) -> Minimum:
+    """A placeholder for a result, which any finite point improves on."""
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(expand, x))
+    return Minimum(x, blank._replace(value=blank.value + jnp.inf), jnp.int32(0), jnp.asarray(False))
 
 
-def _select(condition: Array, yes: Any, no: Any) -> Any:
+def select(condition: Array, yes: Any, no: Any) -> Any:
     return jax.tree.map(lambda one, other: jnp.where(condition, one, other), yes, no)
 
 

@@ -54,9 +54,10 @@ def test_posterior():
     draws = ej.posterior_draws(sampled)
     summary = [f(draws[name]) for name in draws for f in (np.mean, np.std)]
     np.testing.assert_allclose(summary, [1.74, 0.05, 0.54, 0.04], atol=0.01)
-    np.testing.assert_allclose(
-        np.quantile(draws["beta"] / draws["gamma"], [0.025, 0.975]), [2.74, 3.79], atol=0.06
-    )
+    # Quadrature on a grid gives these. The case study's own draws gave 3.21, from 2.74 to 3.79.
+    np.testing.assert_allclose(summary, [1.7349, 0.0528, 0.5420, 0.0454], atol=0.004)
+    r0 = draws["beta"] / draws["gamma"]
+    np.testing.assert_allclose([r0.mean(), *np.quantile(r0, [0.025, 0.975])], [3.222, 2.737, 3.826], rtol=0.015)
     assert ej.posterior_draws(sampled, 10)["beta"].shape == (10,)
     with pytest.raises(ValueError, match=r"priors\['beta'\] must be"):
         ej.sample(OBSERVER, SCHOOL, IN_BED, FREE)

@@ -114,6 +114,7 @@ def run_chain(target: Target, seed: int, chain: int, steps: int) -> Iterator[dic
 def _descend(posterior: Posterior, start: Array, max_steps: Any) -> Minimum:
     is_noise = np.concatenate([[name.startswith("noise.")] * z.size for name, z in posterior.start.items()])
 
+    @jax.jit
     def expand(z: Array) -> Quadratic:
         data = expand_likelihood(lambda z: posterior.problem.at(posterior.values(z)), z, is_noise)
         cost, gradient = jax.value_and_grad(posterior.prior_cost)(z)

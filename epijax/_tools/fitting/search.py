@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,13 +15,15 @@ from jax.flatten_util import ravel_pytree
 from epijax._core.result import Result, kept
 from epijax._core.solver import solver
 from epijax._core.status import Status, first_failure
-from epijax._numerics.gauss_newton import Quadratic, best_of_starts, gauss_newton
+from epijax._numerics.gauss_newton import Minimum, Quadratic, gauss_newton, select, unsearched
+from epijax._numerics.implicit import Push, implicit
 from epijax._tools.fitting.likelihood import Problem, Series
 from epijax._tools.fitting.uncertainty import Standing, covariance_and_standing, without_derivatives
 from epijax._tools.free import FreeParameters
 from epijax.noise import Noise
 
 MOST_IN_FORWARD_MODE = 8
+_PROBE = 1e-4  # the relative step of a central difference
 
 
 class Maximum(Result):
@@ -50,21 +53,11 @@ def maximise(problem: Problem, space: FreeParameters, starts: Any, max_steps: An
         means = at(x).means()
         return -at(x).log_likelihood(means), means
 
-    def expand(x: Array) -> Quadratic:
-        return expand_likelihood(at, x, _belongs_to_noise(space))
+    best, hessian = _search(*lax.stop_gradient((problem, space, low, high)), knee, starts, max_steps)
+    x, means = _with_derivatives((best.x, best.local.extra[0]), (_as_pytree(cost, best.x), low, high))
+    value = -at(x).log_likelihood(means)
 
-    first = jnp.clip(space.start, low, high)
-    best = best_of_starts(
-        lambda start: gauss_newton(expand, start, low, high, knee, max_steps),
-        lambda k: jnp.where(k == 0, first, _spread(k, first, low, high, knee)),
-        starts,
-    )
-    differentiate: Any = jax.jacfwd if first.size <= MOST_IN_FORWARD_MODE else jax.grad
-    slope = jax.jit(lambda x: differentiate(cost, has_aux=True)(x)[0])
-    x = _stationary_point(slope, best.x, low, high)
-    value, means = cost(x)
-
-    settled = lax.stop_gradient((jax.jacfwd(slope)(best.x), best.local.curvature, best.x, low, high, knee))
+    settled = lax.stop_gradient((hessian, best.local.curvature, best.x, low, high, knee))
     covariance, standing = covariance_and_standing(*settled)
     count, scales, moved = problem.count(), problem.scales_to_estimate(), jnp.sum(low < high)
     freedom = jnp.where(scales > 0, count - moved, jnp.inf)
@@ -98,6 +91,53 @@ def maximise(problem: Problem, space: FreeParameters, starts: Any, max_steps: An
     )
 
 
+def _search(
+    problem: Problem, space: FreeParameters, low: Array, high: Array, knee: Array, starts: Any, max_steps: Any
+) -> tuple[Minimum, Array]:
+    """The best of the searches, and the Hessian there.
+
+    The predictions' second derivatives are central differences of their exact Jacobian. Each is a search
+    of one step in the same loop, so that the model, which is most of the compilation, is compiled once.
+    """
+    is_noise, first = _belongs_to_noise(space), jnp.clip(space.start, low, high)
+    units = np.eye(first.size)[~is_noise]
+    offsets = _PROBE * jnp.concatenate([np.zeros((1, first.size)), units, -units])
+
+    def at(x: Array) -> Problem:
+        return problem.at(space.by_name(x))
+
+    def probe(x: Array, offset: Array) -> Array:
+        return jnp.clip(x + offset * jnp.hypot(x, knee), low, high)
+
+    def work(k: Array, state: tuple[Minimum, Array, Array]) -> tuple[Minimum, Array, Array]:
+        (best, pull, slopes), row = state, jnp.maximum(k - starts, 0)
+        start = jnp.where(k == 0, first, _spread(k, first, low, high, knee))
+        start = jnp.where(k < starts, start, probe(best.x, offsets[row]))
+        found = gauss_newton(expand, start, low, high, knee, jnp.where(k < starts, max_steps, 1))
+        best = select((k < starts) & (_rank(found) < _rank(best) - 1e-6), found, best)
+        _, jacobian, in_means = found.local.extra
+        local, pull = select(k == starts, (found.local, in_means), (best.local, pull))
+        slope = jnp.where(jnp.isfinite(found.local.value), pull @ jacobian, jnp.nan)
+        return best._replace(local=local), pull, slopes.at[row].set(slope)
+
+    expand = jax.jit(lambda x: expand_likelihood(at, x, is_noise))
+    blank = unsearched(expand, first)
+    state = blank, blank.local.extra[2], jnp.zeros_like(offsets)
+    best, _, slopes = lax.fori_loop(0, starts + len(offsets), work, state)
+
+    means, jacobian, _ = best.local.extra
+    flat, by_series = ravel_pytree(means)
+    linearised = lambda x: -at(x).log_likelihood(by_series(flat + jacobian @ (x - best.x)))
+    widths = (probe(best.x, jnp.array(_PROBE)) - probe(best.x, jnp.array(-_PROBE)))[:, None]
+    bending = units.T @ jnp.nan_to_num((slopes[1 : len(units) + 1] - slopes[len(units) + 1 :]) / (units @ widths))
+    return best, jax.jacfwd(jax.grad(linearised))(best.x) + (bending + bending.T) / 2
+
+
+def _rank(minimum: Minimum) -> Array:
+    """An unfinished search wins only if it is clearly better."""
+    return minimum.local.value + jnp.where(minimum.converged, 0.0, 0.5)
+
+
 def knee_of(space: FreeParameters) -> Array:
     """The size under which a parameter moves in absolute steps, and over which in relative ones."""
     start, low = lax.stop_gradient((space.start, space.low))
@@ -124,7 +164,10 @@ def _valid_bounds(problem: Problem, space: FreeParameters, knee: Array) -> tuple
 
 
 def expand_likelihood(at: Callable[[Array], Problem], x: Array, is_noise: np.ndarray) -> Quadratic:
-    """The cost near `x`. The noise's own parameters are orthogonal to the mean's, and need no solve."""
+    """The cost near `x`, and as its `extra` the predictions, their Jacobian and the cost's slope in them.
+
+    The noise's own parameters are orthogonal to the others, and need no solve.
+    """
     moves_mean = np.flatnonzero(~is_noise)
 
     def flat_means(part: Array) -> tuple[Array, Series]:
@@ -142,7 +185,8 @@ def expand_likelihood(at: Callable[[Array], Problem], x: Array, is_noise: np.nda
     curvature = jacobian.T @ (weights[:, None] * jacobian)
     if is_noise.any():
         curvature += jnp.diag(abs(jnp.diag(jax.jacfwd(jax.jacfwd(cost))(x, means))))
-    return Quadratic(value, gradient + ravel_pytree(in_means)[0] @ jacobian, curvature)
+    pull = ravel_pytree(in_means)[0]
+    return Quadratic(value, gradient + pull @ jacobian, curvature, (means, jacobian, pull))
 
 
 def _spread(k: Array, start: Array, low: Array, high: Array, knee: Array) -> Array:
@@ -155,12 +199,22 @@ def _spread(k: Array, start: Array, low: Array, high: Array, knee: Array) -> Arr
     return lax.stop_gradient(jnp.clip(jnp.where(jnp.isfinite(high - low), inside, around), low, high))
 
 
-def _stationary_point(slope: Callable[[Array], Array], x: Array, low: Array, high: Array) -> Array:
-    """`x`, with the derivatives that keep the slope zero, or keep it on its bound."""
-    on_bound, bound = (x <= low) | (x >= high), jnp.where(x <= low, low, jnp.where(x >= high, high, 0.0))
-    return lax.custom_root(
-        lambda x: jnp.where(on_bound, x - bound, slope(x)),
-        x,
-        solve=lambda _, x: x,
-        tangent_solve=lambda linear, rhs: jnp.linalg.solve(jax.jacfwd(linear)(rhs), rhs),
-    )
+def _as_pytree(f: Callable[[Array], Any], x: Array) -> Callable[[Array], Any]:
+    """`f`, with all that it closes over as leaves, since the user's `predict` may hold traced values."""
+    arrays, rest = eqx.partition(eqx.filter_closure_convert(f, x), eqx.is_array)
+    return jax.tree_util.Partial(lambda arrays, x: eqx.combine(arrays, rest)(x), arrays)
+
+
+@implicit
+def _with_derivatives(solution: tuple[Array, Series], parameters: Any, push: Push) -> tuple[Array, Series]:
+    """How the estimate and its predictions move: so that the slope stays zero, or with their bound."""
+    x, (cost, low, high) = solution[0], parameters
+    differentiate: Any = jax.jacfwd if x.size <= MOST_IN_FORWARD_MODE else jax.grad
+
+    def residual(y: Array, parameters: Any) -> Array:
+        slope = differentiate(parameters[0], has_aux=True)(y)[0]
+        return jnp.where(x <= low, y - parameters[1], jnp.where(x >= high, y - parameters[2], slope))
+
+    move = -jnp.linalg.solve(jax.jacfwd(residual)(x, parameters), push(lambda moved: residual(x, moved)))
+    direct, indirect = push(lambda moved: moved[0](x)[1]), jax.jvp(cost, (x,), (move,))[1][1]
+    return move, jax.tree.map(jnp.add, direct, indirect)
