@@ -125,7 +125,7 @@ def best_for_groups(model: "VaccineAllocation", compels: Array) -> GroupAllocati
     tax = stakes.danger * tally.at_risk
     threshold = fraction(stakes.isolation - tax, stakes.danger * tally.pool)
     return GroupAllocation(
-        **accounts(model, tally, threshold, jnp.where(threshold < 1, tax, 0.0)), **choices._asdict()
+        **accounts(model, tally, threshold, jnp.where(tally.avoided > 0, tax, 0.0)), **choices._asdict()
     )
 
 

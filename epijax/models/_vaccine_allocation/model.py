@@ -115,6 +115,8 @@ class VaccineAllocation(Model):
     def marginal_value(self, policy: str = "second_best") -> Array:
         """The welfare gained from one more dose under a named policy: d welfare / d supply."""
         _require_one_of(policy, _POLICIES)
+        if policy in _OPTIMA and not isinstance(self.types, Groups):
+            return best_thresholds(self, np.array(policy == "first_best")).dose_value
         welfare = lambda supply: self.replace(supply=supply).outcome(policy).welfare
         value = jax.jvp(welfare, (self.supply,), (jnp.ones_like(self.supply),))[1]
         if not is_traced(value) and np.isnan(value):

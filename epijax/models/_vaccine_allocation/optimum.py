@@ -38,6 +38,12 @@ _HIGHEST_DOSE_PRICE = 2.0
 _ROUGH = 1e-5  # the scan only has to bracket each optimum
 
 
+class OptimalAllocation(ThresholdAllocation):
+    """An optimum over a density, with the shadow price γ of the supply."""
+
+    dose_value: Array
+
+
 class _Point(NamedTuple):
     log_pool: Array
     dose_price: Array
@@ -114,7 +120,7 @@ class _Candidate(NamedTuple):
 
 
 @solver
-def best_thresholds(model: "VaccineAllocation", compels: Array) -> ThresholdAllocation:
+def best_thresholds(model: "VaccineAllocation", compels: Array) -> OptimalAllocation:
     """The first best if the planner `compels` isolation and vaccination, else the second best."""
     planner = _planner(model, compels)
     best = _search(_planner(lax.stop_gradient(model), compels))
@@ -131,10 +137,10 @@ def best_thresholds(model: "VaccineAllocation", compels: Array) -> ThresholdAllo
         (jnp.isfinite(best.cost), Status.NOT_CONVERGED),
     )
     threshold = jnp.asarray(offer.cut)
-    tax = jnp.where(compels & (threshold < 1), planner.prices(point)[2], 0.0)
-    return ThresholdAllocation(
-        **accounts(model, tally, threshold, tax), _bands=bands, _offer=offer, _code=code
-    )
+    _, dose_price, pool_price = planner.prices(point)
+    fields = accounts(model, tally, threshold, tax=jnp.where(compels & (threshold < 1), pool_price, 0.0))
+    dose_value = dose_price - planner.stakes.side_effect
+    return OptimalAllocation(**fields, dose_value=dose_value, _bands=bands, _offer=offer, _code=code)
 
 
 def _planner(model: "VaccineAllocation", compels: Array) -> _Planner:
