@@ -36,7 +36,7 @@ class SolvedAppraisal(Appraisal):
 
     def subsidies(self) -> dict[str, Array]:
         if self.game.chooser != "planner":
-            return _planner_subsidies(self.model, self.ts, self.tolerance, self.solution.mesh.capacity)
+            return _planner_subsidies(self.model, self.ts, self.tolerance, len(self.solution.mesh.times))
         subsidies = deviation.pigouvian_subsidy(self.game, self.solution, self.ts, self.tolerance).value
         return self.game.system.named_actions(subsidies)
 

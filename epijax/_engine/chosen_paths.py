@@ -38,12 +38,12 @@ def _chosen_path(model: Any, ts: Array, chooser: Chooser, tolerance: float, max_
         at = game.instant(t, *jnp.split(z, 2))
         actions = game.choose(at, span)
         now = game.system.situation(t, at.people, actions, actions)
-        negativity = jnp.minimum(lowest_rate(now) + NEGLIGIBLE_RATE, 0.0)
-        return system.flows(now, at.people), game.discounted_cost(at, now), negativity, game.flatness(at, actions)
+        negativity = lax.stop_gradient(jnp.minimum(lowest_rate(now) + NEGLIGIBLE_RATE, 0.0))
+        return system.flows(now, at.people), (game.discounted_cost(at, now), negativity, game.flatness(at, actions))
 
-    flows, running_cost, negativity, flatness = solution.integrals(integrands, ts)
+    flows, (running_cost, negativity, flatness) = solution.integrals(integrands, ts)
     points = jax.vmap(solution.at)(ts)
-    cost = running_cost[-1] + game.terminal(points[-1, : system.size])[1]
+    cost = running_cost + game.terminal(solution.mesh.end()[: system.size])[1]
 
     def report(t: Array, z: Array) -> tuple[Array, Array, Array]:
         u, values = jnp.split(z, 2)
@@ -55,8 +55,8 @@ def _chosen_path(model: Any, ts: Array, chooser: Chooser, tolerance: float, max_
     code = first_failure(
         (fault == 0, fault),
         (code == 0, code),
-        (~(negativity[-1] < 0), Status.NEGATIVE_RATE),
-        (~jnp.any(jnp.all(flatness[-1] > 0, axis=0)), Status.NOT_CONVEX),
+        (~(negativity < 0), Status.NEGATIVE_RATE),
+        (~jnp.any(jnp.all(flatness > 0, axis=0)), Status.NOT_CONVEX),
         (jnp.isfinite(cost) & jnp.all(jnp.isfinite(actions)), Status.NOT_FINITE),
     )
     appraisal = SolvedAppraisal(model, ts, tolerance, game, solution, None if game.chooser == "planner" else values)

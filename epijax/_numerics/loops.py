@@ -6,10 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-_CHUNK = 64
+_SHORTEST_CHUNK = 64
+_MOST_CHUNKS = 16
 
 
 @custom_vmap
@@ -32,19 +34,28 @@ def repeat(count: Array, step: Callable[[Array, Any], Any], carry: Any, *, rever
     return lax.fori_loop(jnp.zeros_like(count), count, lambda k, c: step(count - 1 - k if reverse else k, c), carry)
 
 
-def map_first(count: Array, size: int, f: Callable[[Array], Any]) -> Any:
-    """`f(k)` stacked over `range(size)`, computed only up to about `count`. Differentiable in every mode."""
-    indices = jnp.arange(math.ceil(size / _CHUNK) * _CHUNK, dtype=jnp.int32).reshape(-1, _CHUNK)
-    count = largest_in_batch(count)
+def map_first(count: Array, f: Callable[..., Any], *buffers: Any) -> Any:
+    """`vmap(f)(*buffers)`, computed only for about the first `count` rows. Differentiable in every mode."""
+    size = len(jax.tree.leaves(buffers)[0])
+    chunks = min(_MOST_CHUNKS, math.ceil(size / _SHORTEST_CHUNK))
+    length, count = math.ceil(size / chunks), largest_in_batch(count)
+
+    def split(rows: Array) -> Array:
+        if chunks * length > size:
+            rows = jnp.concatenate([rows, jnp.repeat(rows[-1:], chunks * length - size, axis=0)])
+        return rows.reshape(chunks, length, *rows.shape[1:])
+
     compute = jax.jit(jax.vmap(f))
-    blank = jax.eval_shape(compute, indices[0])
+    pieces = jax.tree.map(split, buffers)
+    blank = jax.eval_shape(compute, *jax.tree.map(lambda rows: jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype), pieces))
 
     # Checkpointed, or reverse mode would store intermediates for the skipped chunks too.
     @jax.checkpoint
-    def chunk(ks: Array) -> Any:
-        return lax.cond(ks[0] < count, compute, lambda _: jax.tree.map(jnp.zeros_like, blank), ks)
+    def chunk(piece: tuple[Array, Any]) -> Any:
+        return lax.cond(piece[0] < count, compute, lambda *_: jax.tree.map(jnp.zeros_like, blank), *piece[1])
 
-    return jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:])[:size], lax.map(chunk, indices))
+    results = lax.map(chunk, (np.arange(chunks, dtype=np.int32) * length, pieces))
+    return jax.tree.map(lambda rows: rows.reshape(chunks * length, *rows.shape[2:])[:size], results)
 
 
 def member_by_member(search: Callable[..., Any]) -> Callable[..., Any]:

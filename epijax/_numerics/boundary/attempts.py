@@ -25,7 +25,7 @@ class _Progress(NamedTuple):
     care: Array
 
 
-def solve(problem: Problem, starts: Array, tolerance: Array, wanted: Array, capacity: int, minimise: bool) -> Found:
+def solve(problem: Problem, starts: Array, tolerance: Array, wanted: Array, nodes: int, minimise: bool) -> Found:
     """Search from each row of `starts`, as constant costates, unless the solution is not `wanted`.
 
     Returns the first solution, or if `minimise` the cheapest. `differentiable` adds derivatives.
@@ -35,7 +35,7 @@ def solve(problem: Problem, starts: Array, tolerance: Array, wanted: Array, capa
     def run(problem: Problem, starts: Array, tolerance: Array, wanted: Array) -> Found:
         def attempt(now: _Progress) -> _Progress:
             plan = Plan(starts[now.start], *jnp.asarray(_CARE)[now.care])
-            found, rollout_cost = search(problem, plan, tolerance, capacity, minimise)
+            found, rollout_cost = search(problem, plan, tolerance, nodes, minimise)
             solved = (found.code == 0) & ~(minimise & undercuts(rollout_cost, found.cost))
             keep = (now.best.code != 0) | ((found.code == 0) & (found.cost < now.best.cost))
             moving_on = solved | (now.care + 1 == len(_CARE))
@@ -46,7 +46,7 @@ def solve(problem: Problem, starts: Array, tolerance: Array, wanted: Array, capa
                 jnp.where(moving_on, 0, now.care + 1),
             )
 
-        nothing = Found.blank(problem, capacity)._replace(code=jnp.int32(Status.NOT_CONVERGED))
+        nothing = Found.blank(problem, nodes)
         first = _Progress(nothing, nothing.cost, jnp.int32(0), jnp.int32(0))
         best, cheapest_rollout, _, _ = lax.while_loop(lambda now: wanted & (now.start < len(starts)), attempt, first)
         beaten = minimise & (best.code == 0) & undercuts(cheapest_rollout, best.cost)

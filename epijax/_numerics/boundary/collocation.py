@@ -68,7 +68,7 @@ def linearise(problem: Problem, mesh: Mesh, factors: Array, trust: Array | float
         residual = simpson_residual(width, z0, z1, f0, middle, f1)
         return f0, jacobian0, gain, with_row(factors, k, factor), with_row(residuals, k, residual)
 
-    end = mesh.node(mesh.intervals)[1]
+    end = mesh.end()
     end_costates, end_gain = with_jacobian(lambda u: problem.terminal(u)[0], end[:n])
     # One extra interval, of no width, evaluates the last node.
     carry = (jnp.zeros(size), jnp.zeros((size, size)), end_gain, factors, jnp.zeros_like(mesh.points))

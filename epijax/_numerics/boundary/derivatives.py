@@ -3,13 +3,16 @@
 The mesh is held fixed, except that it stretches between the stops as those move.
 """
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from epijax._numerics.boundary.collocation import cubic, simpson_blocks, simpson_residual
-from epijax._numerics.boundary.problem import Mesh, Problem, Span
+from epijax._numerics.boundary.problem import Mesh, Problem
 from epijax._numerics.boundary.riccati import (
     Equations,
     blank_factors,
@@ -18,17 +21,22 @@ from epijax._numerics.boundary.riccati import (
     substitute_transposed,
 )
 from epijax._numerics.boundary.search import Found
-from epijax._numerics.boundary.solution import Solution
+from epijax._numerics.boundary.solution import Piece, Solution, following
 from epijax._numerics.implicit import Push, implicit, with_jacobian
 from epijax._numerics.loops import map_first, repeat
-from epijax._numerics.small_matrices import row, with_row
+from epijax._numerics.small_matrices import product, row, with_row
 
 
 def differentiable(problem: Problem, found: Found) -> Solution:
     """What a search found, with its derivatives in the leaves of `problem`."""
-    times = implicit(_stretch)(found.mesh.times, (problem.stops(),))
     intervals = found.mesh.intervals
-    points, slopes = implicit(_tangent)((found.mesh.points, found.slopes), (problem, times, intervals))
+
+    def padded(rows: Array) -> Array:
+        used = jnp.arange(len(rows)).reshape(-1, *[1] * (rows.ndim - 1)) <= intervals
+        return jnp.where(used, rows, row(rows, intervals))
+
+    times = implicit(_stretch)(padded(found.mesh.times), (problem.stops(),))
+    points, slopes = implicit(_tangent)((padded(found.mesh.points), padded(found.slopes)), (problem, times, intervals))
     return Solution(Mesh(times, points, intervals), slopes, found.quartics)
 
 
@@ -44,42 +52,25 @@ def _stretch(times: Array, arguments: tuple[Array], push: Push) -> Array:
 def _tangent(solved: tuple[Array, Array], arguments: tuple[Problem, Array, Array], push: Push) -> tuple[Array, Array]:
     (points, slopes), (problem, times, intervals) = solved, arguments
     n, index = points.shape[1] // 2, jnp.arange(len(points))[:, None]
-    end = points[intervals]
+    end = row(points, intervals)
 
-    def pairs(rows: Array) -> tuple[Array, Array]:
-        return rows, jnp.concatenate([rows[1:], rows[-1:]])
+    def along(problem: Problem, times: Array, evaluate: Callable[..., Array]) -> Array:
+        """`evaluate(field, z)` at the start and at the middle of each interval."""
 
-    def widths(times: Array) -> Array:
-        return jnp.where(index < intervals, (pairs(times)[1] - times)[:, None], 0.0)
+        def at(piece: Piece, fraction: Array) -> Array:
+            t, z = piece.at(fraction)
+            # The middle, whose weight in Simpson's rule is 2/3, carries a kink's point mass.
+            return evaluate(lambda z: problem.field(t, z, z[n:], piece.span(fraction * 3))[0], z)
 
-    def middles(width: Array, points: Array, slopes: Array) -> Array:
-        return cubic(0.5, width, *pairs(points), *pairs(slopes))
+        pieces = Solution(Mesh(times, points, intervals), slopes, jnp.zeros(len(times))).pieces()
+        return map_first(intervals + 1, lambda piece: jax.vmap(at, (None, 0))(piece, np.array([0, 0.5])), pieces)
 
-    middle_points = middles(widths(times), points, slopes)
-
-    def along(problem: Problem, times: Array, evaluate: Any) -> tuple[Array, Array]:
-        """`evaluate(field, z)` at every node and at every middle."""
-        mesh = Mesh(times, points, intervals)
-
-        def at(j: Array) -> Array:
-            k, is_middle = j // 2, (j % 2 == 1) & (j < 2 * intervals)
-            span = Span(mesh.node(k), mesh.node(k + 1), is_middle * 6 / 4)
-            t = jnp.where(is_middle, (span.before[0] + span.after[0]) / 2, span.before[0])
-            z = jnp.where(is_middle, row(middle_points, k), span.before[1])
-            return evaluate(lambda z: problem.field(t, z, z[n:], span)[0], z)
-
-        both = map_first(2 * intervals + 1, 2 * len(points), at)
-        both = both.reshape(len(points), 2, *both.shape[1:])
-        return both[:, 0], both[:, 1]
-
-    at_nodes, at_middles = along(problem, times, lambda field, z: with_jacobian(field, z)[1])
+    jacobians = along(problem, times, lambda field, z: with_jacobian(field, z)[1])
     end_gain = with_jacobian(lambda u: problem.terminal(u)[0], end[:n])[1]
-    # Simpson's rule holds at the solution, which gives the width times the field at the middles.
-    rises = jnp.where(index < intervals, pairs(points)[1] - points, 0.0)
-    mean_slopes = rises / jnp.where(widths(times) > 0, widths(times), 1.0)
+    widths = (following(times) - times)[:, None]
 
-    def apply(jacobians: Array, vectors: Array) -> Array:
-        return jnp.sum(jacobians * vectors[:, None, :], axis=2)
+    def apply(which: int, vectors: Array) -> Array:
+        return map_first(intervals + 1, lambda pair, vector: product(pair[which], vector), jacobians, vectors)
 
     # A linear solve needs its unknowns and its equations in one shape: the two ends share the last row.
     def packed(equations: Equations) -> Array:
@@ -87,24 +78,26 @@ def _tangent(solved: tuple[Array, Array], arguments: tuple[Problem, Array, Array
         return jnp.where(index < intervals, equations.middle, jnp.where(index == intervals, ends, 0.0))
 
     def response(change: Array) -> Array:
-        node_change = apply(at_nodes, change)
-        middle_change = apply(at_middles, middles(widths(times), change, node_change))
-        inner = simpson_residual(widths(times), *pairs(change), node_change, middle_change, pairs(node_change)[1])
+        at_nodes = jnp.einsum("kij,kj->ki", jacobians[:, 0], change)
+        middles = cubic(0.5, widths, change, following(change), at_nodes, following(at_nodes))
+        at_middles = jnp.einsum("kij,kj->ki", jacobians[:, 1], middles)
+        inner = simpson_residual(widths, change, following(change), at_nodes, at_middles, following(at_nodes))
         return packed(Equations(change[0, :n], inner, change[intervals, n:] - end_gain @ change[intervals, :n]))
 
     def inputs(arguments: tuple[Problem, Array, Array]) -> tuple[Array, ...]:
         problem, times, _ = arguments
         fields = along(problem, times, lambda field, z: field(z))
-        return *fields, widths(times), problem.start(), problem.terminal(end[:n])[0]
+        return fields[:, 0], fields[:, 1], (following(times) - times)[:, None], problem.start(), problem.terminal(end[:n])[0]
 
     node_push, middle_push, width_push, start_push, end_push = push(inputs)
-    shift = (widths(times) * (node_push - pairs(node_push)[1]) + width_push * (slopes - pairs(slopes)[1])) / 8
-    middle_push += apply(at_middles, shift)
-    inner = width_push * mean_slopes + widths(times) / 6 * (node_push + 4 * middle_push + pairs(node_push)[1])
+    middle_push += apply(1, widths / 8 * (node_push - following(node_push)))
+    # Simpson's rule holds at the solution, so its mean of the field is the mean slope.
+    mean_slopes = (following(points) - points) / jnp.where(widths > 0, widths, 1.0)
+    inner = width_push * mean_slopes + widths / 6 * (node_push + 4 * middle_push + following(node_push))
     forcing = packed(Equations(start_push, inner, end_push))
 
     fixed_gain = lax.stop_gradient(end_gain)
-    factors = _factorise(*lax.stop_gradient((widths(times), at_nodes, at_middles)), fixed_gain, intervals)
+    factors = _factorise(*lax.stop_gradient((widths, jacobians)), fixed_gain, intervals)
 
     def solve(_: Any, rows: Array) -> Array:
         equations = Equations(rows[intervals, :n], rows, rows[intervals, n:])
@@ -114,13 +107,13 @@ def _tangent(solved: tuple[Array, Array], arguments: tuple[Problem, Array, Array
         return packed(substitute_transposed(factors, fixed_gain, intervals, rows))
 
     change = lax.custom_linear_solve(response, forcing, solve, solve_transposed)
-    return change, apply(at_nodes, change) + node_push
+    return change, apply(0, change) + node_push
 
 
-def _factorise(widths: Array, at_nodes: Array, at_middles: Array, end_gain: Array, intervals: Array) -> Array:
+def _factorise(widths: Array, jacobians: Array, end_gain: Array, intervals: Array) -> Array:
     def interval(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        blocks = simpson_blocks(row(widths, k), row(at_nodes, k), row(at_middles, k), row(at_nodes, k + 1))
+        blocks = simpson_blocks(row(widths, k), *row(jacobians, k), row(jacobians, k + 1)[0])
         factor, gain = eliminate(*blocks, carry[0])
         return gain, with_row(carry[1], k, factor)
 
-    return repeat(intervals, interval, (end_gain, blank_factors(len(widths) - 1, len(end_gain))), reverse=True)[1]
+    return repeat(intervals, interval, (end_gain, blank_factors(len(widths), len(end_gain))), reverse=True)[1]

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from epijax._numerics.boundary.collocation import Linearisation, cubic
+from epijax._numerics.boundary.collocation import Linearisation
 from epijax._numerics.boundary.problem import Mesh, Problem
 from epijax._numerics.boundary.riccati import Equations
+from epijax._numerics.boundary.solution import Piece
 from epijax._numerics.loops import repeat
 from epijax._numerics.small_matrices import product, row, with_row
 
@@ -40,33 +41,40 @@ _MOST_PIECES = 16
 
 
 class Estimate(NamedTuple):
-    correction: Array
+    """Errors are relative. `local` has each interval's truncation, interpolation and quadrature error."""
+
     quartics: Array
     slopes: Array
+    local: Array
     cost: Array
+    cost_scale: Array
     global_error: Array
-    truncation: Array
-    interpolation: Array
+    worst_interpolation: Array
+
+    @classmethod
+    def blank(cls, mesh: Mesh) -> "Estimate":
+        rows, zero = jnp.zeros_like(mesh.points), jnp.zeros(())
+        return cls(rows, rows, jnp.zeros((len(rows), 3)), zero, zero, zero, zero)
 
 
 def largest_relative(mesh: Mesh, change: Array, scale: Callable[[Array], Array]) -> Array:
-    """The largest `|change|` of each component, against its scale."""
+    """The largest `|change|` at any node, against its scale."""
 
     def node(k: Array, largest: Array) -> Array:
         return jnp.maximum(largest, abs(row(change, jnp.minimum(k, mesh.intervals))) / scale(mesh.node(k)[1]))
 
-    return repeat(mesh.intervals + 1, node, jnp.zeros(change.shape[1]))
+    return jnp.max(repeat(mesh.intervals + 1, node, jnp.zeros(change.shape[1])))
 
 
 def estimate(
-    problem: Problem, mesh: Mesh, linear: Linearisation, scale: Callable[[Array], Array], settled: Array
-) -> Estimate:
-    """The errors of `mesh`. What is left of Newton's error is counted too once it has `settled`."""
+    problem: Problem, mesh: Mesh, linear: Linearisation, scale: Callable[[Array], Array], settled: Array, into: Estimate, wanted: Array
+) -> tuple[Estimate, Array]:
+    """The errors of `mesh`, and their correction. Newton's own error counts too once it has `settled`."""
     size = mesh.points.shape[1]
     n = size // 2
 
     def interval(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        fields, costs, residuals, quartics, slopes, local = carry
+        fields, costs, worst, residuals, quartics, slopes, local = carry
         (t0, z0), (t1, z1) = mesh.node(k), mesh.node(k + 1)
         width = t1 - t0
 
@@ -80,68 +88,62 @@ def estimate(
         truncation = simpson - boole
         residual = jnp.where(settled, z1 - z0 - boole[:size], truncation[:size])
         allowed = (scale(z0) + scale(z1)) / 2
-        errors = [jnp.max(abs(error[:size]) / allowed) for error in (truncation, quartic / 16)]
+        errors = jnp.append(jnp.max(abs(jnp.stack([truncation, quartic / 16])[:, :size]) / allowed, axis=1), abs(truncation[size]))
         return (
             fields,
             costs + jnp.stack([boole[size], abs(boole[size])]),
+            jnp.maximum(worst, errors),
             with_row(residuals, k, residual),
             with_row(quartics, k, quartic[:size]),
             with_row(slopes, k, fields[0, :size]),
-            with_row(local, k, jnp.stack([*errors, abs(truncation[size])])),
+            with_row(local, k, errors),
         )
 
-    blank = jnp.zeros_like(mesh.points)
-    carry = (jnp.zeros((6, size + 1)), jnp.zeros(2), blank, blank, blank, jnp.zeros((len(blank), 3)))
-    _, costs, residuals, quartics, slopes, local = repeat(mesh.intervals + 1, interval, carry)
-    end = mesh.node(mesh.intervals)[1]
-    end_costates, end_cost = problem.terminal(end[:n])
-    correction = linear.newton_step(mesh.intervals, Equations(jnp.zeros(n), residuals, settled * (end[n:] - end_costates)))
-    quadrature = local[:, 2] / (costs[1] + abs(end_cost) + jnp.finfo(costs.dtype).tiny)
-    return Estimate(
-        correction,
-        quartics,
-        slopes,
-        cost=costs[0] + end_cost,
-        global_error=jnp.max(largest_relative(mesh, correction, scale)),
-        truncation=local[:, 0],
-        interpolation=jnp.maximum(local[:, 1], quadrature),
-    )
+    carry = (jnp.zeros((6, size + 1)), jnp.zeros(2), jnp.zeros(3), linear.residuals.middle, *into[:3])
+    _, (cost, cost_scale), worst, residuals, *rows = repeat(wanted * (mesh.intervals + 1), interval, carry)
+    end_costates, end_cost = problem.terminal(mesh.end()[:n])
+    appraised = mesh._replace(intervals=wanted * mesh.intervals)
+    equations = Equations(jnp.zeros(n), residuals, settled * (mesh.end()[n:] - end_costates))
+    correction = linear.newton_step(appraised.intervals, equations)
+    cost_scale += abs(end_cost) + jnp.finfo(cost.dtype).tiny
+    errors = (largest_relative(appraised, correction, scale), jnp.maximum(worst[1], worst[2] / cost_scale))
+    return Estimate(*rows, cost + end_cost, cost_scale, *errors), correction
 
 
-def pieces_needed(mesh: Mesh, errors: Estimate, tolerance: Array, rounds: Array) -> Array:
-    """Into how many pieces to cut each interval."""
+def pieces_needed(mesh: Mesh, errors: Estimate, tolerance: Array, rounds: Array, wanted: Array) -> tuple[Array, Array]:
+    """Into how many pieces to cut each interval, and how many that makes."""
 
     def add(k: Array, sums: Array) -> Array:
-        return sums + jnp.stack([row(errors.truncation, k), row(errors.truncation, k) ** 0.2])
+        truncation = row(errors.local, k)[0]
+        return sums + jnp.stack([truncation, truncation**0.2])
 
     # The fewest pieces that bring the global error down, if every truncation error adds to it alike.
-    total, spread = repeat(mesh.intervals, add, jnp.full(2, jnp.finfo(mesh.times.dtype).tiny))
+    total, spread = repeat(wanted * mesh.intervals, add, jnp.full(2, jnp.finfo(mesh.times.dtype).tiny))
     density = (spread * errors.global_error / (0.4 * tolerance * total)) ** 0.25
     density = jnp.where(errors.global_error > tolerance, density, 0.0)
     # An interval that is still wrong after two rounds holds a kink, where the error is only second order.
     power = jnp.where(rounds < 2, 0.25, 0.5)
 
-    def decide(k: Array, pieces: Array) -> Array:
-        excess = row(errors.interpolation, k) / tolerance
-        wanted = jnp.maximum(density * row(errors.truncation, k) ** 0.2, jnp.where(excess > 0.7, (1.5 * excess) ** power, 0))
-        wanted = jnp.clip(jnp.ceil(jnp.nan_to_num(wanted)), 1, _MOST_PIECES).astype(jnp.int32)
-        return with_row(pieces, k, jnp.where(k < mesh.intervals, wanted, 0))
+    def decide(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        truncation, interpolation, quadrature = row(errors.local, k)
+        excess = jnp.maximum(interpolation, quadrature / errors.cost_scale) / tolerance
+        pieces = jnp.maximum(density * truncation**0.2, jnp.where(excess > 0.7, (1.5 * excess) ** power, 0))
+        pieces = jnp.where(pieces > 1, jnp.minimum(jnp.ceil(pieces), _MOST_PIECES), 1).astype(jnp.int32)
+        return with_row(carry[0], k, pieces), carry[1] + (k < mesh.intervals) * pieces
 
-    return repeat(mesh.intervals, decide, jnp.zeros(len(mesh.times), dtype=jnp.int32))
+    return repeat(wanted * mesh.intervals, decide, (jnp.ones(len(mesh.times), dtype=jnp.int32), jnp.int32(0)))
 
 
-def refined(mesh: Mesh, errors: Estimate, pieces: Array) -> Mesh:
-    """`mesh` with each interval cut into equal pieces. They must fit in its buffers."""
-    intervals = jnp.minimum(jnp.sum(pieces), mesh.capacity).astype(jnp.int32)
+def refined(mesh: Mesh, errors: Estimate, pieces: Array, into: Mesh, wanted: Array) -> Mesh:
+    """`mesh` with each interval cut into equal pieces, written into the buffers of `into`."""
 
     def place(new: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         k, piece, times, points = carry
         (t0, z0), (t1, z1) = mesh.node(k), mesh.node(k + 1)
-        fraction = piece / jnp.maximum(row(pieces, k), 1).astype(t0.dtype)
-        z = cubic(fraction, t1 - t0, z0, z1, row(errors.slopes, k), row(errors.slopes, k + 1))
-        z += row(errors.quartics, k) * (fraction * (1 - fraction)) ** 2
+        ends = Piece(t0, t1, z0, z1, row(errors.slopes, k), row(errors.slopes, k + 1), row(errors.quartics, k))
+        t, z = ends.at(piece / row(pieces, k).astype(t0.dtype))
         last = piece + 1 >= row(pieces, k)
-        return k + last, jnp.where(last, 0, piece + 1), with_row(times, new, t0 + fraction * (t1 - t0)), with_row(points, new, z)
+        return k + last, jnp.where(last, 0, piece + 1), with_row(times, new, t), with_row(points, new, z)
 
-    *_, times, points = repeat(intervals + 1, place, (jnp.int32(0), jnp.int32(0), mesh.times, mesh.points))
-    return Mesh(times, points, intervals)
+    carry = (jnp.int32(0), jnp.int32(0), into.times, into.points)
+    return Mesh(*repeat(wanted * (into.intervals + 1), place, carry)[2:], into.intervals)

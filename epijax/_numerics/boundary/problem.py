@@ -1,12 +1,13 @@
 """What a boundary problem supplies, and the mesh that it is solved on."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from epijax._numerics.loops import repeat
-from epijax._numerics.small_matrices import row
+from epijax._numerics.small_matrices import row, with_row
 
 
 class Span(NamedTuple):
@@ -43,7 +44,7 @@ class Problem(Protocol):
 
 
 class Mesh(NamedTuple):
-    """`count` intervals in buffers of fixed size, so that refining the mesh never recompiles."""
+    """Intervals in buffers of fixed size, so that refining the mesh never recompiles."""
 
     times: Array
     points: Array
@@ -57,6 +58,27 @@ class Mesh(NamedTuple):
         """Time and point `k`. Past the end it repeats the last, so extra intervals have no width."""
         k = jnp.minimum(k, self.intervals)
         return row(self.times, k), row(self.points, k)
+
+    def end(self) -> Array:
+        return row(self.points, self.intervals)
+
+    def filled(self, intervals: Array, node: Callable[[Array], tuple[Array, Array]], wanted: Array) -> "Mesh":
+        """These buffers holding the nodes `node(k)`, or left as they are unless `wanted`."""
+
+        def write(k: Array, buffers: tuple[Array, ...]) -> tuple[Array, ...]:
+            return tuple(with_row(rows, k, jnp.where(wanted, new, row(rows, k))) for rows, new in zip(buffers, node(k), strict=True))
+
+        times, points = repeat(wanted * (intervals + 1), write, (self.times, self.points))
+        return Mesh(times, points, jnp.where(wanted, intervals, self.intervals))
+
+    def overwritten(self, other: "Mesh", wanted: Array) -> "Mesh":
+        return self.filled(other.intervals, other.node, wanted)
+
+    def moved(self, step: Array, length: Array | float, wanted: Array) -> "Mesh":
+        def move(k: Array, points: Array) -> Array:
+            return with_row(points, k, row(points, k) + jnp.where(wanted, length * row(step, k), 0.0))
+
+        return self._replace(points=repeat(wanted * (self.intervals + 1), move, self.points))
 
 
 def largest_sizes(problem: Problem, mesh: Mesh) -> Array:

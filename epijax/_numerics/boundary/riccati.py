@@ -25,8 +25,8 @@ class Equations(NamedTuple):
     last: Array
 
 
-def blank_factors(capacity: int, states: int) -> Array:
-    return jnp.zeros((capacity + 1, 2 * states, 4 * states))
+def blank_factors(nodes: int, states: int) -> Array:
+    return jnp.zeros((nodes, 2 * states, 4 * states))
 
 
 def eliminate(left: Array, right: Array, gain: Array) -> tuple[Array, Array]:

@@ -28,7 +28,7 @@ class _Progress(NamedTuple):
     tries: Array
 
 
-def roll_out(problem: Problem, guide: Mesh, tolerance: Array) -> tuple[Mesh, Array]:
+def roll_out(problem: Problem, guide: Mesh, into: Mesh, tolerance: Array, wanted: Array) -> tuple[Mesh, Array]:
     """The path steered by the costates of `guide`, and its cost, which is infinite if it did not arrive."""
     start, stops = problem.start(), problem.stops()
     n, horizon = len(start), stops[-1] - stops[0]
@@ -40,7 +40,7 @@ def roll_out(problem: Problem, guide: Mesh, tolerance: Array) -> tuple[Mesh, Arr
 
     def travelling(now: _Progress) -> Array:
         has_room = (now.mesh.intervals < guide.capacity) & (now.tries < 3 * guide.capacity)
-        return (now.t < stops[-1]) & has_room & (now.step > 1e-15 * horizon)
+        return wanted & (now.t < stops[-1]) & has_room & (now.step > 1e-15 * horizon)
 
     def advance(now: _Progress) -> _Progress:
         t0, z0 = now.t, now.z
@@ -80,7 +80,7 @@ def roll_out(problem: Problem, guide: Mesh, tolerance: Array) -> tuple[Mesh, Arr
         )
 
     z = jnp.concatenate([start, guide.points[0, n:]])
-    mesh = Mesh(guide.times, with_row(guide.points, jnp.int32(0), z), jnp.int32(0))
+    mesh = Mesh(into.times, with_row(into.points, jnp.int32(0), z), jnp.int32(0))
     first = _Progress(mesh, stops[0], z, jnp.zeros(n + 1), jnp.zeros(()), problem.sizes(stops[0], z), horizon / 500, jnp.int32(0))
     last = lax.while_loop(lambda now: largest_in_batch(travelling(now)), advance, first)
     t, z = last.t, last.z

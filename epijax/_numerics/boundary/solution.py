@@ -12,51 +12,81 @@ from epijax._numerics.boundary.collocation import cubic
 from epijax._numerics.boundary.problem import Mesh, Span, hair, interval_holding
 from epijax._numerics.loops import map_first
 from epijax._numerics.quadrature import gauss_legendre
+from epijax._numerics.small_matrices import row
 
 _NODES, _WEIGHTS = gauss_legendre(4)
 # Row p holds the weights of the nodes in the coefficient of s^(p+1) in the integral from 0 to s.
 _ANTIDERIVATIVE = np.linalg.inv(np.vander(_NODES, increasing=True)) / np.arange(1, 5)[:, None]
 
 
+class Piece(NamedTuple):
+    """One interval of a solution, or all of them stacked."""
+
+    t0: Array
+    t1: Array
+    z0: Array
+    z1: Array
+    f0: Array
+    f1: Array
+    quartic: Array
+
+    def at(self, fraction: Array | float) -> tuple[Array, Array]:
+        """The time and the point a `fraction` of the way through."""
+        width = self.t1 - self.t0
+        z = cubic(fraction, width, self.z0, self.z1, self.f0, self.f1)
+        return self.t0 + fraction * width, z + self.quartic * (fraction * (1 - fraction)) ** 2
+
+    def span(self, weight: Array | float) -> Span:
+        return Span((self.t0, self.z0), (self.t1, self.z1), weight)
+
+
 class Solution(NamedTuple):
+    """Past the last interval its buffers repeat the last node, so the intervals there have no width."""
+
     mesh: Mesh
     slopes: Array
     quartics: Array
 
+    def pieces(self) -> Piece:
+        ends = [(rows, following(rows)) for rows in (self.mesh.times, self.mesh.points, self.slopes)]
+        return Piece(*ends[0], *ends[1], *ends[2], self.quartics)
+
     def at(self, t: Array) -> Array:
-        return self.within(*self._locate(t))[1]
+        k, fraction = self._locate(t)
+        ends = [row(rows, j) for rows in (self.mesh.times, self.mesh.points, self.slopes) for j in (k, k + 1)]
+        return Piece(*ends, row(self.quartics, k)).at(fraction)[1]
 
-    def within(self, k: Array, fraction: Array) -> tuple[Array, Array]:
-        """The time and the point a `fraction` of the way through interval `k`."""
-        (t0, z0), (t1, z1) = self.mesh.node(k), self.mesh.node(k + 1)
-        f0, f1 = (self.slopes[jnp.minimum(j, self.mesh.intervals)] for j in (k, k + 1))
-        quartic = jnp.where(k < self.mesh.intervals, self.quartics[k], 0.0) * (fraction * (1 - fraction)) ** 2
-        return t0 + fraction * (t1 - t0), cubic(fraction, t1 - t0, z0, z1, f0, f1) + quartic
+    def integrals(self, f: Callable[[Array, Array, Span], Any], ts: Array) -> tuple[Any, Any]:
+        """`f(t, z, span)` gives two pytrees. Integrate the first up to each of `ts`, the second overall."""
 
-    def integrals(self, f: Callable[[Array, Array, Span], Any], ts: Array) -> Any:
-        """The integrals of `f(t, z, span)` from the start to each of `ts`."""
+        def sample(piece: Piece) -> Any:
+            values = jax.vmap(lambda node: f(*piece.at(node), piece.span(1.0)))(_NODES)
+            running, overall = jax.tree.map(lambda leaf: (piece.t1 - piece.t0) * leaf, values)
+            return running, jax.tree.map(_weighted, overall)
 
-        def sample(index: Array) -> Any:
-            k, node = index // len(_NODES), index % len(_NODES)
-            span = Span(self.mesh.node(k), self.mesh.node(k + 1), 1.0)
-            width = span.after[0] - span.before[0]
-            value = f(*self.within(k, jnp.asarray(_NODES)[node]), span)
-            return jax.tree.map(lambda leaf: width * leaf, value)
-
-        samples = map_first(self.mesh.intervals * len(_NODES), self.mesh.capacity * len(_NODES), sample)
         ks, fractions = jax.vmap(self._locate)(ts)
-        partial_weights = jnp.stack([fractions**power for power in range(1, 5)], axis=1) @ _ANTIDERIVATIVE
+        partial_weights = sum(fractions[:, None] ** (p + 1) * weights for p, weights in enumerate(_ANTIDERIVATIVE))
 
-        def accumulate(rows: Array) -> Array:
-            rows = rows.reshape(self.mesh.capacity, len(_NODES), *rows.shape[1:])
-            whole = sum(weight * rows[:, node] for node, weight in enumerate(_WEIGHTS))
-            return (jnp.cumsum(whole, axis=0) - whole)[ks] + jnp.einsum("tn,tn...->t...", partial_weights, rows[ks])
+        def accumulate(samples: Array) -> Array:
+            whole = jax.vmap(_weighted)(samples)
+            held = jnp.moveaxis(samples[ks], (0, 1), (-1, 0))
+            part = sum(partial_weights[:, node] * values for node, values in enumerate(held))
+            return (jnp.cumsum(whole, axis=0) - whole)[ks] + jnp.moveaxis(part, -1, 0)
 
-        return jax.tree.map(accumulate, samples)
+        running, overall = map_first(self.mesh.intervals, sample, self.pieces())
+        return jax.tree.map(accumulate, running), jax.tree.map(lambda sums: sums.sum(axis=0), overall)
 
     def _locate(self, t: Array) -> tuple[Array, Array]:
         # Looking a little early keeps a time that falls on a jump out of the hairline interval around it.
-        margin = 2 * hair(self.mesh.times[0], self.mesh.node(self.mesh.intervals)[0])
+        margin = 2 * hair(self.mesh.times[0], self.mesh.times[-1])
         k = interval_holding(*lax.stop_gradient((self.mesh.times, self.mesh.intervals, t - margin)))
-        t0, t1 = self.mesh.node(k)[0], self.mesh.node(k + 1)[0]
+        t0, t1 = row(self.mesh.times, k), row(self.mesh.times, k + 1)
         return k, (t - t0) / (t1 - t0)
+
+
+def following(rows: Array) -> Array:
+    return jnp.concatenate([rows[1:], rows[-1:]])
+
+
+def _weighted(samples: Array) -> Array:
+    return sum(weight * sample for weight, sample in zip(_WEIGHTS, samples, strict=True))
