@@ -57,9 +57,10 @@ class Game(eqx.Module):
     def solve(self, tolerance: Any, max_intervals: int, wanted: Array) -> tuple[Solution, Array]:
         """The solution and its status code."""
         fixed = lax.stop_gradient(self)
-        # People first act as if today would last. Amplified, the same values hold the epidemic near its seed.
-        suppressing = 10 / fixed.coordinates.seed_share(fixed.start())
-        amplifications = jnp.array({"nash": [1.0, 0.0], "planner": [1.0, suppressing], "given": [1.0]}[self.chooser])
+        # Searches start from no response (0), from acting as if today would last (1), or from the same
+        # values amplified until they hold the epidemic near its seed.
+        suppressing = 1 / fixed.coordinates.seed_share(fixed.start())
+        amplifications = jnp.array({"nash": [1.0, 0.0], "planner": [0.0, suppressing], "given": [1.0]}[self.chooser])
         starts = amplifications[:, None] * fixed._frozen_values()
         found = attempts.solve(fixed, starts, tolerance, wanted, max_intervals, minimise=self.chooser == "planner")
         return differentiable(self, found), found.code
@@ -110,12 +111,11 @@ class Game(eqx.Module):
         values = jax.grad(cost)(people) if self.chooser == "planner" else jnp.stack(system.terminal_costs(people))
         return values.ravel(), jnp.exp(-system.discount * (self.last - self.first)) * cost(people)
 
-    def field(self, t: Array, z: Array, steering: Array, span: Span | None = None) -> tuple[Array, Array]:
+    def field(self, t: Array, z: Array, span: Span | None = None) -> tuple[Array, Array]:
         system, (u, values) = self.system, jnp.split(z, 2)
-        at = self.instant(t, u, steering)
+        at = self.instant(t, u, values)
         actions = self.choose(at, span)
         now = system.situation(t, at.people, actions, actions)
-        at = at._replace(values=values.reshape(at.values.shape))
         if self.chooser == "planner":
             paid = jax.grad(lambda y: social_hamiltonian(system, at._replace(people=y), actions))(at.people)
         else:
@@ -123,8 +123,8 @@ class Game(eqx.Module):
         slope = jnp.concatenate([self._velocity(u, at, now), system.discount * values - paid.ravel()])
         return slope, self.discounted_cost(at, now)
 
-    def pace(self, t: Array, u: Array, steering: Array) -> tuple[Array, Array, Array]:
-        at = self.instant(t, u, steering)
+    def pace(self, t: Array, u: Array, values: Array) -> tuple[Array, Array, Array]:
+        at = self.instant(t, u, values)
         actions = self.choose(at)
         now = self.system.situation(t, at.people, actions, actions)
         velocity = self._velocity(u, at, now)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -56,7 +57,7 @@ class Schedule(Model):
 
     def integral(self, t0: ArrayLike, t1: ArrayLike) -> Array:
         """The exact integral from `t0` to `t1`."""
-        return self._antiderivative(t1) - self._antiderivative(t0)
+        return _integral(self, t0, t1)
 
     def _antiderivative(self, t: ArrayLike) -> Array:
         t = jnp.asarray(t, dtype=float)
@@ -81,6 +82,11 @@ class Schedule(Model):
 
     def _per_group(self, by_time: Array) -> Array:
         return by_time.reshape(by_time.shape + (1,) * (self.values.ndim - 1))
+
+
+@jax.jit
+def _integral(schedule: Schedule, t0: ArrayLike, t1: ArrayLike) -> Array:
+    return schedule._antiderivative(t1) - schedule._antiderivative(t0)
 
 
 def value_at(level: Any, t: ArrayLike) -> Array:

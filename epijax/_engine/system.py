@@ -39,7 +39,7 @@ class Named:
 class Situation(NamedTuple):
     """What a person faces at one instant. Everything but `births` is per person."""
 
-    rates: dict[Edge, Array]
+    rates: OrderedDict[Edge, Array]
     costs: Rows
     transfers: Rows
     births: dict[str, Array]
@@ -80,7 +80,7 @@ class System:
         rates = self._returned("rates", self.model.rates(*arguments))
         births = self._returned("births", self.model.births(t, people))
         return Situation(
-            {self._edge(edge): self.over_groups(rate, f"the rate {edge}") for edge, rate in rates.items()},
+            OrderedDict((self._edge(e), self.over_groups(rate, f"the rate {e}")) for e, rate in rates.items()),
             self._by_compartment("costs", self.model.costs(*arguments)),
             self._by_compartment("transfers", self.model.transfers(*arguments)),
             {

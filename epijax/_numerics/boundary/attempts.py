@@ -12,8 +12,9 @@ from epijax._numerics.boundary.problem import Problem
 from epijax._numerics.boundary.search import Found, Plan, search
 from epijax._numerics.loops import member_by_member
 
-# Columns: most trust, roll-out tolerance, most roll-outs, and the size of step at which Newton takes over.
-_CARE = np.array([[1.0, 1e-3, 40, 0.3], [1.0, 3e-5, 100, 0.05], [0.3, 3e-5, 100, 0.02]])
+# Plans of rising care. Columns: reach, its growth, roll-out tolerance, most roll-outs, handover.
+_FOR_ROOTS = np.array([[1e3, 3, 1e-3, 30, 0.3], [0.3, 1.3, 1e-4, 100, 0.1], [0.05, 1.1, 1e-5, 300, 0.05]])
+_FOR_MINIMA = np.array([[1, 3, 5e-4, 60, 0.4], [0.03, 2, 1e-5, 300, 0.1], [0.01, 1.5, 2e-6, 400, 0.05]])
 # A roll-out's cost is rough: only this share below a solution's does it prove that solution no minimum.
 _CLEARLY_CHEAPER = 0.01
 
@@ -31,14 +32,16 @@ def solve(problem: Problem, starts: Array, tolerance: Array, wanted: Array, node
     Returns the first solution, or if `minimise` the cheapest. `differentiable` adds derivatives.
     """
 
+    plans = _FOR_MINIMA if minimise else _FOR_ROOTS
+
     @member_by_member
     def run(problem: Problem, starts: Array, tolerance: Array, wanted: Array) -> Found:
         def attempt(now: _Progress) -> _Progress:
-            plan = Plan(starts[now.start], *jnp.asarray(_CARE)[now.care])
+            plan = Plan(starts[now.start], *jnp.asarray(plans)[now.care])
             found, rollout_cost = search(problem, plan, tolerance, nodes, minimise)
             solved = (found.code == 0) & ~(minimise & undercuts(rollout_cost, found.cost))
             keep = (now.best.code != 0) | ((found.code == 0) & (found.cost < now.best.cost))
-            moving_on = solved | (now.care + 1 == len(_CARE))
+            moving_on = solved | (now.care + 1 == len(plans))
             return _Progress(
                 jax.tree.map(lambda new, old: jnp.where(keep, new, old), found, now.best),
                 jnp.minimum(now.cheapest_rollout, rollout_cost),

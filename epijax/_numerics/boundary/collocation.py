@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from epijax._numerics.boundary.problem import Mesh, Problem
@@ -35,6 +36,7 @@ class Linearisation(NamedTuple):
     factors: Array
     end_gain: Array
     residuals: Equations
+    convex: Array
 
     def newton_step(self, intervals: Array, residuals: Equations) -> Array:
         return -substitute(self.factors, self.end_gain, intervals, residuals)
@@ -43,35 +45,37 @@ class Linearisation(NamedTuple):
 def linearise(problem: Problem, mesh: Mesh, factors: Array, trust: Array | float = 1.0) -> Linearisation:
     """The collocation equations and their factorised Jacobian, written into the buffer `factors`.
 
-    With `trust` below one, controls follow only that share of a change in the costates. For a minimisation
+    With `trust` below one, the states feel only that share of a change in the costates. For a minimisation
     this is Levenberg and Marquardt's damping: a small enough share always lowers the cost.
     """
     size = mesh.points.shape[1]
     n = size // 2
 
-    def field(t: Array, z: Array) -> Array:
-        frozen = lax.stop_gradient(z[n:])
-        return problem.field(t, z, frozen + trust * (z[n:] - frozen))[0]
+    damping = jnp.where((np.arange(size)[:, None] < n) & (np.arange(size) >= n), trust, 1.0)
+
+    def linearised(t: Array, z: Array) -> tuple[Array, Array]:
+        slope, jacobian = with_jacobian(lambda z: problem.field(t, z)[0], z)
+        return slope, damping * jacobian
 
     def interval(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        f1, jacobian1, gain, factors, residuals = carry
+        f1, jacobian1, gain, factors, residuals, convex = carry
         (t0, z0), (t1, z1) = mesh.node(k), mesh.node(k + 1)
         width = t1 - t0
 
         # The start and then the middle, in a loop so that the field is compiled once.
         def evaluate(stage: Array, earlier: tuple[Array, ...]) -> tuple[Array, ...]:
             z = jnp.where(stage == 0, z0, cubic(0.5, width, z0, z1, earlier[2], f1))
-            return *earlier[2:], *with_jacobian(lambda z: field(t0 + stage * width / 2, z), z)
+            return *earlier[2:], *linearised(t0 + stage * width / 2, z)
 
         f0, jacobian0, middle, jacobian = lax.fori_loop(0, 2, evaluate, (f1, jacobian1, f1, jacobian1))
-        factor, gain = eliminate(*simpson_blocks(width, jacobian0, jacobian, jacobian1), gain)
+        factor, gain, conjugate = eliminate(*simpson_blocks(width, jacobian0, jacobian, jacobian1), gain)
         residual = simpson_residual(width, z0, z1, f0, middle, f1)
-        return f0, jacobian0, gain, with_row(factors, k, factor), with_row(residuals, k, residual)
+        return f0, jacobian0, gain, with_row(factors, k, factor), with_row(residuals, k, residual), convex & ~conjugate
 
     end = mesh.end()
     end_costates, end_gain = with_jacobian(lambda u: problem.terminal(u)[0], end[:n])
     # One extra interval, of no width, evaluates the last node.
-    carry = (jnp.zeros(size), jnp.zeros((size, size)), end_gain, factors, jnp.zeros_like(mesh.points))
-    *_, factors, residuals = repeat(mesh.intervals + 1, interval, carry, reverse=True)
+    carry = (jnp.zeros(size), jnp.zeros((size, size)), end_gain, factors, jnp.zeros_like(mesh.points), jnp.asarray(True))
+    *_, factors, residuals, convex = repeat(mesh.intervals + 1, interval, carry, reverse=True)
     first = mesh.points[0, :n] - problem.start()
-    return Linearisation(factors, end_gain, Equations(first, residuals, end[n:] - end_costates))
+    return Linearisation(factors, end_gain, Equations(first, residuals, end[n:] - end_costates), convex)

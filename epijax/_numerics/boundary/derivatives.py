@@ -60,7 +60,7 @@ def _tangent(solved: tuple[Array, Array], arguments: tuple[Problem, Array, Array
         def at(piece: Piece, fraction: Array) -> Array:
             t, z = piece.at(fraction)
             # The middle, whose weight in Simpson's rule is 2/3, carries a kink's point mass.
-            return evaluate(lambda z: problem.field(t, z, z[n:], piece.span(fraction * 3))[0], z)
+            return evaluate(lambda z: problem.field(t, z, piece.span(fraction * 3))[0], z)
 
         pieces = Solution(Mesh(times, points, intervals), slopes, jnp.zeros(len(times))).pieces()
         return map_first(intervals + 1, lambda piece: jax.vmap(at, (None, 0))(piece, np.array([0, 0.5])), pieces)
@@ -113,7 +113,7 @@ def _tangent(solved: tuple[Array, Array], arguments: tuple[Problem, Array, Array
 def _factorise(widths: Array, jacobians: Array, end_gain: Array, intervals: Array) -> Array:
     def interval(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         blocks = simpson_blocks(row(widths, k), *row(jacobians, k), row(jacobians, k + 1)[0])
-        factor, gain = eliminate(*blocks, carry[0])
+        factor, gain, _ = eliminate(*blocks, carry[0])
         return gain, with_row(carry[1], k, factor)
 
     return repeat(intervals, interval, (end_gain, blank_factors(len(widths), len(end_gain))), reverse=True)[1]

@@ -81,7 +81,7 @@ def estimate(
         def evaluate(stage: Array, fields: Array) -> Array:
             share, weights = row(_SHARES, stage), row(_COEFFICIENTS, stage)
             z = z0 + share * (z1 - z0) + width * product(fields[:, :size].T, weights)
-            return with_row(fields, stage, jnp.append(*problem.field(t0 + row(_TIMES, stage) * width, z, z[n:])))
+            return with_row(fields, stage, jnp.append(*problem.field(t0 + row(_TIMES, stage) * width, z)))
 
         fields = lax.fori_loop(jnp.minimum(k, 1), 6, evaluate, with_row(fields, 0, fields[1]))
         simpson, boole, quartic = width * product(np.stack([_SIMPSON, _BOOLE, _QUARTIC]), fields)
@@ -127,7 +127,7 @@ def pieces_needed(mesh: Mesh, errors: Estimate, tolerance: Array, rounds: Array,
     def decide(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         truncation, interpolation, quadrature = row(errors.local, k)
         excess = jnp.maximum(interpolation, quadrature / errors.cost_scale) / tolerance
-        pieces = jnp.maximum(density * truncation**0.2, jnp.where(excess > 0.7, (1.5 * excess) ** power, 0))
+        pieces = jnp.maximum(jnp.minimum(density * truncation**0.2, 3), jnp.where(excess > 0.7, (1.5 * excess) ** power, 0))
         pieces = jnp.where(pieces > 1, jnp.minimum(jnp.ceil(pieces), _MOST_PIECES), 1).astype(jnp.int32)
         return with_row(carry[0], k, pieces), carry[1] + (k < mesh.intervals) * pieces
 

@@ -30,10 +30,10 @@ class Problem(Protocol):
     def stops(self) -> Array:
         """The first time, the last, and both sides of each jump, sorted: see `stops_around`."""
 
-    def field(self, t: Array, z: Array, steering: Array, span: Span | None = None) -> tuple[Array, Array]:
-        """dz/dt and the running cost, when controls are chosen by the costates `steering`."""
+    def field(self, t: Array, z: Array, span: Span | None = None) -> tuple[Array, Array]:
+        """dz/dt and the running cost."""
 
-    def pace(self, t: Array, u: Array, steering: Array) -> tuple[Array, Array, Array]:
+    def pace(self, t: Array, u: Array, costates: Array) -> tuple[Array, Array, Array]:
         """du/dt, the running cost, and the fewest mesh intervals that a unit of time needs here."""
 
     def sizes(self, t: Array, z: Array) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epijax._numerics.loops import repeat
-from epijax._numerics.small_matrices import product, row, solve, with_row
+from epijax._numerics.small_matrices import product, row, solve_with_sign, with_row
 
 # A state that is exactly zero may have an astronomical gain; it must multiply to zero, not to NaN.
 _LARGEST_GAIN = 1e100
@@ -29,12 +29,15 @@ def blank_factors(nodes: int, states: int) -> Array:
     return jnp.zeros((nodes, 2 * states, 4 * states))
 
 
-def eliminate(left: Array, right: Array, gain: Array) -> tuple[Array, Array]:
-    """One interval's factor, and the gain P at its start from the one at its end."""
+def eliminate(left: Array, right: Array, gain: Array) -> tuple[Array, Array, Array]:
+    """One interval's factor, the gain P at its start from that at its end, and whether P blew up between.
+
+    In a minimisation that is a conjugate point: the problem is not convex here.
+    """
     n = len(gain)
     pivot = jnp.hstack([right[:, :n] + product(right[:, n:], gain), left[:, n:]])
-    factor = solve(pivot, jnp.hstack([-left[:, :n], -right[:, n:], jnp.eye(2 * n)]))
-    return factor, jnp.clip(factor[n:, :n], -_LARGEST_GAIN, _LARGEST_GAIN)
+    factor, negative = solve_with_sign(pivot, jnp.hstack([-left[:, :n], -right[:, n:], jnp.eye(2 * n)]))
+    return factor, jnp.clip(factor[n:, :n], -_LARGEST_GAIN, _LARGEST_GAIN), negative ^ bool(n % 2)
 
 
 def substitute(factors: Array, end_gain: Array, intervals: Array, equations: Equations) -> Array:

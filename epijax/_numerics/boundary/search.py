@@ -20,16 +20,21 @@ from epijax._numerics.small_matrices import row
 
 _MOST_NEWTON_STEPS = 25
 _MOST_REFINEMENTS = 14
-_LEAST_TRUST = 1e-4
+_LEAST_REACH, _FULL_REACH = 1e-5, 300.0
 # Once Newton's steps are this small, what is left of its error no longer hides the mesh's.
 _NEARLY_SOLVED = 0.05
 
 
 class Plan(NamedTuple):
-    """Where a search starts and how carefully it goes."""
+    """Where a search starts and how carefully it goes.
+
+    `reach` is a step in the pseudo-time over which trial costates relax toward the true ones. It is multiplied by
+    `growth` after each good roll-out. Newton's method takes over once its steps are smaller than `handover`.
+    """
 
     costates: Array
-    most_trust: Array
+    reach: Array
+    growth: Array
     rollout_tolerance: Array
     most_rollouts: Array
     handover: Array
@@ -60,7 +65,8 @@ class _State(NamedTuple):
     errors: Estimate
     rollout_cost: Array
     rolling: Array
-    trust: Array
+    steered: Array
+    reach: Array
     last_size: Array
     steps: Array
     refinements: Array
@@ -72,11 +78,12 @@ def search(problem: Problem, plan: Plan, tolerance: Array, nodes: int, minimise:
     """A solution and the cost of the last roll-out. If `minimise`, each roll-out must lower that cost."""
 
     def iterate(now: _State) -> _State:
-        trial, cost = roll_out(problem, now.guide, now.trial, plan.rollout_tolerance, wanted=now.rolling)
-        better = now.rolling & (cost < (now.rollout_cost if minimise else jnp.inf))
+        trial, cost = roll_out(problem, now.guide, now.trial, plan.rollout_tolerance, wanted=now.steered)
+        noise = 0.2 * plan.rollout_tolerance * abs(now.rollout_cost)
+        better = now.steered & (cost < (now.rollout_cost + noise if minimise else jnp.inf))
         mesh, rollout_cost = now.mesh.overwritten(trial, better), jnp.where(better, cost, now.rollout_cost)
-        trust = jnp.where(better, jnp.minimum(3 * now.trust, plan.most_trust), now.trust / 4)
-        trust = jnp.where(now.rolling, trust, 1.0)
+        reach = jnp.where(better, jnp.minimum(plan.growth * now.reach, _FULL_REACH), now.reach / 4)
+        trust = jnp.where(now.rolling & (reach < _FULL_REACH), reach / (1 + reach), 1.0)
 
         linear = linearise(problem, mesh, now.factors, trust)
         step = linear.newton_step(mesh.intervals, linear.residuals)
@@ -86,10 +93,11 @@ def search(problem: Problem, plan: Plan, tolerance: Array, nodes: int, minimise:
             return problem.error_scale(z, sizes)
 
         size = largest_relative(mesh, step, scale)
-        close = now.rolling & (size < plan.handover)
-        polishing = ~now.rolling | (close & (trust == 1))
-        rolling = now.rolling & ~close & (trust > _LEAST_TRUST) & (now.steps < plan.most_rollouts)
-        guide = _steered(now.guide, mesh, step, trust, scale, wanted=rolling)
+        downhill = linear.convex | (not minimise)
+        close = now.rolling & downhill & (trust == 1) & (size < plan.handover)
+        polishing = ~now.rolling | close
+        rolling = now.rolling & ~close & (reach > _LEAST_REACH) & (now.steps < plan.most_rollouts)
+        guide = _steered(now.guide, mesh, step, trust, scale, wanted=rolling & downhill)
         damping = jnp.minimum(1, 1 / size) * jnp.where(size > now.last_size, 0.5, 1.0)
         mesh = mesh.moved(step, damping, wanted=polishing)
 
@@ -108,7 +116,7 @@ def search(problem: Problem, plan: Plan, tolerance: Array, nodes: int, minimise:
         last_size = jnp.where(polishing & ~refining, size, jnp.inf)
         #DEBUG
         return _State(
-            *(mesh, trial, guide, linear.factors, errors, rollout_cost, rolling, trust, last_size, steps),
+            *(mesh, trial, guide, linear.factors, errors, rollout_cost, rolling, rolling & downhill, reach, last_size, steps),
             *(now.refinements + refining, solved | (code != 0), code),
         )
 
@@ -116,7 +124,7 @@ def search(problem: Problem, plan: Plan, tolerance: Array, nodes: int, minimise:
     zero, infinity = jnp.int32(0), blank.cost
     first = _State(
         *(blank.mesh, blank.mesh, blank.mesh, blank_factors(nodes, len(plan.costates)), Estimate.blank(blank.mesh)),
-        *(infinity, jnp.asarray(True), plan.most_trust, infinity, zero, zero, jnp.asarray(False), zero),
+        *(infinity, jnp.asarray(True), jnp.asarray(True), plan.reach, infinity, zero, zero, jnp.asarray(False), zero),
     )
     last = lax.while_loop(lambda now: ~now.finished, iterate, first)
     return Found(last.mesh, last.errors.slopes, last.errors.quartics, last.errors.cost, last.code), last.rollout_cost
