@@ -11,13 +11,12 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -27,35 +26,30 @@ Positions = tuple[int, ...]
 Slot = Positions | None
 
 
-def differentiable_both_ways(
-    value: Callable[[Leaves], tuple[Leaves, Array]],
-    forward: Callable[[Leaves, Positions], Leaves],
-    pullback: Callable[[Leaves, Positions, Leaves, Positions], Leaves],
-    inputs: Leaves,
-) -> tuple[Leaves, Array]:
-    """`value(inputs)`, which gives float outputs and an integer code, with derivatives from the other two.
+class Loop(Protocol):
+    """A function of a list of arrays, with float outputs. It may not close over a traced value.
 
-    `forward(inputs, moved)` gives the same outputs. `pullback(inputs, moved, cotangents, wanted)` gives the
-    cotangents of the inputs at `wanted`. Both must support `jvp`; `moved` lists every input in which some
-    derivative is being taken. None of the three may close over a traced value.
+    `moved` lists the inputs in which some derivative is being taken; if there are any, both methods must
+    support `jvp`. `abreast` says that the call is one of `lanes` that a CPU will run as vectors.
     """
-    call = jax.custom_jvp(value)
 
-    @functools.partial(call.defjvp, symbolic_zeros=True)
-    def call_jvp(primals: tuple[Leaves], tangents: tuple[list[Any]]) -> tuple[Any, Any]:
-        outputs, code = call(*primals)
-        form = _Form(forward, pullback, _types(primals[0]), _types(outputs), open=None)
-        slot, direction = _nonzero(range(len(inputs)), tangents[0])
-        changes = form.with_slot(slot)(primals[0], direction) if slot else map(jnp.zeros_like, outputs)
-        return (outputs, code), (list(changes), np.zeros(code.shape, jax.dtypes.float0))
+    @property
+    def lanes(self) -> int: ...
 
-    return call(inputs)
+    def forward(self, inputs: Leaves, moved: Positions, abreast: bool) -> Leaves: ...
+
+    def pullback(self, inputs: Leaves, moved: Positions, cotangents: Leaves, wanted: Positions) -> Leaves: ...
+
+
+def differentiable_both_ways(loop: Loop, inputs: Leaves, output_types: Leaves, source: Any) -> Leaves:
+    """`loop.forward(inputs)`. `source` shows a reader of the jaxpr, or a hash of it, what the loop computes."""
+    return _Form(loop, source, _types(inputs), _types(output_types), open=None)(inputs)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Form:
-    forward: Callable[..., Leaves]
-    pullback: Callable[..., Leaves]
+    loop: Loop = dataclasses.field(repr=False)
+    source: Any = dataclasses.field(repr=False)
     input_types: tuple[jax.ShapeDtypeStruct, ...]
     output_types: tuple[jax.ShapeDtypeStruct, ...]
     open: Slot
@@ -64,7 +58,7 @@ class _Form:
     batches: tuple[tuple[int, tuple[bool, ...]], ...] = ()
 
     def __call__(self, inputs: Sequence[Any], *fillings: Sequence[Any]) -> Leaves:
-        return _contract.bind(*inputs, *itertools.chain(*fillings), form=self)
+        return _contract.bind(*inputs, *itertools.chain(*fillings), form=self, source=self.source)
 
     def with_slot(self, slot: Slot) -> "_Form":
         return dataclasses.replace(self, filled=(*self.filled, slot))
@@ -97,7 +91,7 @@ def _types(leaves: Leaves) -> tuple[jax.ShapeDtypeStruct, ...]:
 
 
 def _is_zero(tangent: Any) -> bool:
-    return isinstance(tangent, ad.Zero | SymbolicZero) or tangent.dtype == jax.dtypes.float0
+    return isinstance(tangent, ad.Zero) or tangent.dtype == jax.dtypes.float0
 
 
 def _nonzero(positions: Sequence[int], tangents: Sequence[Any]) -> tuple[Positions, Leaves]:
@@ -115,14 +109,18 @@ def _along(function: Callable[[Leaves], Leaves], slot: Positions, direction: Lea
     return jax.jvp(lambda values: function(substitute(at, slot, values)), (moving,), (direction,))[1]
 
 
-def _evaluate(*operands: Array, form: _Form) -> Leaves:
+def _evaluate(*operands: Array, form: _Form, on_cpu: bool) -> Leaves:
     moved = tuple(sorted({position for slot in (form.open, *form.filled) for position in slot or ()}))
+    # On a CPU, members with inputs of their own take turns, so that none has to wait for another's steps.
+    # Only the largest batch goes several abreast.
+    members = [size if on_cpu and any(mapped) else 0 for size, mapped in form.batches]
+    abreast = form.open is None and 1 < form.loop.lanes <= max(members, default=0)
 
     def single(inputs: Leaves, fillings: list[Leaves]) -> Leaves:
         def function(at: Leaves) -> Leaves:
             if form.open is None:
-                return form.forward(at, moved)
-            return form.pullback(at, moved, fillings[form.filled.index(None)], form.open)
+                return form.loop.forward(at, moved, abreast)
+            return form.loop.pullback(at, moved, fillings[form.filled.index(None)], form.open)
 
         derivative: Callable[[Leaves], Leaves] = function
         for slot, filling in zip(form.filled, fillings, strict=True):
@@ -130,18 +128,37 @@ def _evaluate(*operands: Array, form: _Form) -> Leaves:
                 derivative = functools.partial(_along, derivative, slot, filling)
         return derivative(inputs)
 
-    for _, mapped in reversed(form.batches):
-        single = jax.vmap(single, in_axes=([0 if is_mapped else None for is_mapped in mapped], 0))
+    batched: Callable[..., Leaves] = single
+    for level, (_, mapped) in reversed(list(enumerate(form.batches))):
+        if members[level]:
+            lanes = form.loop.lanes if abreast and level == np.argmax(members) else 1
+            batched = functools.partial(_in_turns, batched, mapped, members[level], lanes)
+        else:
+            batched = jax.vmap(batched, in_axes=([0 if is_mapped else None for is_mapped in mapped], 0))
     inputs, *fillings = form.split(operands)
-    return single(inputs, fillings)
+    return batched(inputs, fillings)
 
 
-def _abstract(*_: Any, form: _Form) -> list[Any]:
+def _in_turns(
+    function: Callable[..., Leaves], mapped: tuple[bool, ...], size: int, lanes: int, inputs: Leaves, fillings: Any
+) -> Leaves:
+    positions = tuple(position for position, is_mapped in enumerate(mapped) if is_mapped)
+    rows = ([inputs[position] for position in positions], fillings)
+    member = lambda row: function(substitute(inputs, positions, row[0]), row[1])
+    if lanes == 1:
+        return jax.lax.map(member, rows)
+    # Repeats fill the last group, which would otherwise be compiled apart.
+    groups = np.minimum(np.arange(size + -size % lanes), size - 1).reshape(-1, lanes)
+    outputs = jax.lax.map(jax.vmap(member), jax.tree.map(lambda leaf: leaf[groups], rows))
+    return [leaf.reshape(groups.size, *leaf.shape[2:])[:size] for leaf in outputs]
+
+
+def _abstract(*_: Any, form: _Form, source: Any) -> list[Any]:
     sizes = tuple(size for size, _ in form.batches)
     return [jax.core.ShapedArray(sizes + leaf.shape, leaf.dtype) for leaf in form.types_in(form.open)]
 
 
-def _jvp(operands: Sequence[Any], tangents: Sequence[Any], *, form: _Form) -> tuple[Leaves, list[Any]]:
+def _jvp(operands: Sequence[Any], tangents: Sequence[Any], *, form: _Form, source: Any) -> tuple[Leaves, list[Any]]:
     inputs, *fillings = form.split(operands)
     input_changes, *filling_changes = form.split(tangents)
     terms = [
@@ -164,7 +181,7 @@ def _to_every_batch(form: _Form, position: int, change: Array) -> Array:
     return jnp.broadcast_to(jnp.expand_dims(change, missing), shape)
 
 
-def _transpose(cotangents: Sequence[Any], *operands: Any, form: _Form) -> list[Array | None]:
+def _transpose(cotangents: Sequence[Any], *operands: Any, form: _Form, source: Any) -> list[Array | None]:
     inputs, *fillings = form.split(operands)
     if all(map(_is_zero, cotangents)):
         return [None] * len(operands)
@@ -174,7 +191,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, form: _Form) -> list[A
     return [pulled[k - offset] if ad.is_undefined_primal(leaf) else None for k, leaf in enumerate(operands)]
 
 
-def _batch(operands: Sequence[Any], axes: Sequence[int | None], *, form: _Form) -> tuple[Leaves, list[int]]:
+def _batch(operands: Sequence[Any], axes: Sequence[int | None], *, form: _Form, source: Any) -> tuple[Leaves, list[int]]:
     size = next(leaf.shape[axis] for leaf, axis in zip(operands, axes, strict=True) if axis is not None)
     mapped = tuple(axis is not None for axis in axes[: len(form.input_types)])
     leading = []
@@ -188,12 +205,21 @@ def _batch(operands: Sequence[Any], axes: Sequence[int | None], *, form: _Form) 
     return outputs, [0] * len(outputs)
 
 
-_compiled = jax.jit(_evaluate, static_argnames="form")
 _contract = Primitive("contract_derivative")
 _contract.multiple_results = True
-_contract.def_impl(_compiled)
+_contract.def_impl(jax.jit(_contract.bind, static_argnames=("form", "source")))
 _contract.def_abstract_eval(_abstract)
 ad.primitive_jvps[_contract] = _jvp
 ad.primitive_transposes[_contract] = _transpose
 batching.primitive_batchers[_contract] = _batch
-mlir.register_lowering(_contract, mlir.lower_fun(_compiled, multiple_results=True))
+
+_traced_once = jax.jit(_evaluate, static_argnames=("form", "on_cpu"))
+
+
+def _lower(context: Any, *operands: Any, form: _Form, source: Any, platform: str | None) -> Any:
+    evaluate = functools.partial(_traced_once, form=form, on_cpu=platform == "cpu")
+    return mlir.lower_fun(evaluate, multiple_results=True)(context, *operands)
+
+
+for _platform in (None, "cpu"):
+    mlir.register_lowering(_contract, functools.partial(_lower, platform=_platform), platform=_platform)

@@ -1,24 +1,34 @@
 """Initial value problems: values on diffrax, and derivatives of every order by the same steps."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
-from epijax._numerics.ode import derivatives
+from epijax._numerics.ode import reverse, single, walking
 from epijax._numerics.ode.problem import Leaves, Problem
-from epijax._numerics.ode.values import traced_solve
-from epijax._numerics.two_way import differentiable_both_ways
+from epijax._numerics.two_way import Positions, differentiable_both_ways
+
+# A batch goes abreast if the problem is a few scalars. Other problems fill a CPU's vectors on their own.
+_LANES, _MOST_SCALARS_ABREAST = 32, 24
 
 
-class Integration(NamedTuple):
+class Integration(eqx.Module):
+    """It unpacks as `states, totals, code`."""
+
     states: Any
     totals: Any
     code: Array
+    # The last row of `(states, totals)`. Reading this does not oblige a batch to work out the other rows.
+    final: Any
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.states, self.totals, self.code))
 
 
 def solve_ode(
@@ -42,27 +52,55 @@ def solve_ode(
     `tolerance` is the relative error aimed at in every component over the whole horizon. With `step`, steps
     have that length and end early only at a break; if they miss the tolerance, the code says so.
     """
-    ts, breaks = jnp.asarray(ts, dtype=float), jnp.ravel(jnp.asarray(breaks, dtype=float))
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), start)
-    flat, as_state = ravel_pytree(start)
-    as_totals = []
+    leaves, state_tree = jax.tree.flatten(start)
 
-    def slopes(t: Array, state: Leaves) -> Leaves:
-        change, integrands = field(t, as_state(state[0]), args)
+    def slopes(t: Array, state: Leaves) -> tuple[Any, Any]:
+        change, integrands = field(t, state_tree.unflatten(state), args)
         change = jax.tree.map(lambda leaf, slope: jnp.broadcast_to(slope, leaf.shape), start, change)
-        integrands, unravel = ravel_pytree(
-            jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), integrands)
-        )
-        as_totals.append(unravel)
-        return [ravel_pytree(change)[0].astype(float), integrands.astype(float)]
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), (change, integrands))
 
-    closed = eqx.filter_closure_convert(slopes, ts[0], [flat])
-    problem = Problem.of(closed, [flat], ts, breaks, tolerance, max_steps, step)
-    inputs, rebuild = problem.flatten()
-    outputs, code = differentiable_both_ways(
-        traced_solve(inputs, rebuild),
-        lambda *given: derivatives.forward(rebuild, *given),
-        lambda *given: derivatives.pullback(rebuild, *given),
+    ts = jnp.asarray(ts, dtype=float)
+    traced, shapes = jax.make_jaxpr(slopes, return_shape=True)(ts[0], leaves)
+    problem = Problem.of(traced, leaves, ts, breaks, tolerance, max_steps, step)
+    inputs, problem_tree = jax.tree.flatten(problem)
+    final_types, tree = jax.tree.flatten(shapes)
+    row_types = [jax.ShapeDtypeStruct((len(ts), *leaf.shape), leaf.dtype) for leaf in final_types]
+    is_few_scalars = len(final_types) <= _MOST_SCALARS_ABREAST and not any(leaf.shape for leaf in final_types)
+    *outputs, code = differentiable_both_ways(
+        _Loop(problem_tree.unflatten, _LANES if is_few_scalars else 1),
         inputs,
+        [*row_types, *final_types, problem.tolerance],
+        source=(problem.jaxpr, max_steps),
     )
-    return Integration(jax.vmap(as_state)(outputs[0]), jax.vmap(as_totals[0])(outputs[1]), code)
+    rows, final = tree.unflatten(outputs[: len(row_types)]), tree.unflatten(outputs[len(row_types) :])
+    return Integration(rows[0], rows[1], code.astype(jnp.int32), final)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Loop:
+    """Its outputs are each component's rows, then each one's last row, then the code as a float."""
+
+    rebuild: Callable[[list[Any]], Problem]
+    lanes: int
+
+    def forward(self, inputs: Leaves, moved: Positions, abreast: bool) -> Leaves:
+        rebuild = functools.partial(self._rebuild, packed=not abreast, adaptive=bool(moved))
+        if abreast:
+            rows, final, code = walking.by_windows(rebuild, inputs, moved)
+        else:
+            rows, code = walking.by_rows(rebuild, inputs, moved) if moved else single.solve(rebuild(inputs))
+            rows = rebuild(inputs).unpack(rows)
+            final = [leaf[-1] for leaf in rows]
+        taint = jnp.where(code == 0, 1.0, jnp.nan)
+        return [*(leaf * taint for leaf in (*rows, *final)), code.astype(float)]
+
+    def pullback(self, inputs: Leaves, moved: Positions, cotangents: Leaves, wanted: Positions) -> Leaves:
+        rebuild, count = functools.partial(self._rebuild, packed=True, adaptive=True), len(cotangents) // 2
+        pairs = zip(cotangents[:count], cotangents[count:-1], strict=True)
+        weights = rebuild(inputs).pack([jnp.concatenate([rows[:-1], rows[-1:] + last]) for rows, last in pairs])
+        return reverse.pullback(rebuild, inputs, moved, weights, wanted)
+
+    def _rebuild(self, inputs: list[Any], *, packed: bool, adaptive: bool) -> Problem:
+        problem = self.rebuild(inputs)
+        return dataclasses.replace(problem, packed=packed, step=None if adaptive else problem.step)

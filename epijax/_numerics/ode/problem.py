@@ -1,6 +1,7 @@
 """An initial value problem as a pytree, with nothing hidden in a closure."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -14,9 +15,13 @@ Leaves = list[Array]
 
 
 class Problem(eqx.Module):
-    """`field(t, state)` gives the slopes of the state, followed by those of the totals."""
+    """`jaxpr` maps `constants`, the time and the state to the slopes of the state and then of the totals.
 
-    field: Callable[[Array, Leaves], Leaves]
+    The integrators work on a list of arrays: the components as they are or, if `packed`, one vector of the
+    state and one of the totals, which compiles much faster.
+    """
+
+    constants: list[Any]
     start: Leaves
     ts: Array
     breaks: Array
@@ -24,32 +29,60 @@ class Problem(eqx.Module):
     tolerance: Array
     step: Array | None
     code: Array  # not OK if the problem is ill-posed
+    jaxpr: Any = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
+    packed: bool = eqx.field(static=True, default=True)
 
     @classmethod
     def of(
-        cls, field: Any, start: Leaves, ts: Array, breaks: Array, tolerance: Any, max_steps: int, step: Any
+        cls, traced: Any, start: Leaves, ts: Array, breaks: Any, tolerance: Any, max_steps: int, step: Any
     ) -> Self:
-        tolerance = jnp.asarray(tolerance, dtype=float)
+        breaks, tolerance = jnp.ravel(jnp.asarray(breaks, dtype=float)), jnp.asarray(tolerance, dtype=float)
         step = None if step is None else jnp.asarray(step, dtype=float)
         ordered = jnp.all(jnp.diff(ts) >= 0) & (ts[-1] > ts[0]) & jnp.isfinite(ts[-1] - ts[0])
         code = first_failure(
             (ordered, Status.INVALID_TIMES),
             ((tolerance > 0) & (step is None or step > 0), Status.INVALID_PARAMETERS),
         )
-        ts = jnp.where(ordered, ts, jnp.arange(len(ts)))
-        ranked = jnp.sort(breaks)
+        ts, ranked = jnp.where(ordered, ts, jnp.arange(len(ts))), jnp.sort(breaks)
         clipped = jnp.where(ranked < ts[0], ts[0], jnp.where(ranked < ts[-1], ranked, ts[-1]))
         knots = jnp.concatenate([ts[:1], clipped, ts[-1:]])
-        return cls(field, start, ts, breaks, knots, tolerance, step, code, max_steps)
+        return cls(list(traced.consts), start, ts, breaks, knots, tolerance, step, code, traced.jaxpr, max_steps)
 
-    def flatten(self) -> tuple[Leaves, Callable[[Leaves], Self]]:
-        """The arrays, and a function that builds the same problem from others without holding on to these."""
-        arrays, rest = eqx.partition(self, eqx.is_array)
-        leaves, tree = jax.tree.flatten(arrays)
-        return leaves, lambda new: eqx.combine(tree.unflatten(new), rest)
+    @property
+    def state_count(self) -> int:
+        """How many of the working arrays are state."""
+        return 1 if self.packed else len(self.start)
 
     def initial(self) -> Leaves:
-        """The starting state, followed by a zero for each total."""
-        slopes = jax.eval_shape(lambda: self.field(self.ts[0], self.start))
-        return [*self.start, *map(jnp.zeros_like, slopes[len(self.start) :])]
+        return self._working([*self.start, *map(jnp.zeros, self._shapes()[len(self.start) :])])
+
+    def slopes(self, t: Array, state: Leaves) -> Leaves:
+        if self.packed:
+            state = _cut(state[0], self._shapes()[: len(self.start)])
+        return self._working(_call(self.jaxpr, self.constants, t, state))
+
+    def pack(self, rows: Leaves) -> Leaves:
+        return jax.vmap(self._working)(rows)
+
+    def unpack(self, rows: Leaves) -> Leaves:
+        shapes, count = self._shapes(), len(self.start)
+        return _cut(rows[0], shapes[:count]) + _cut(rows[1], shapes[count:])
+
+    def _shapes(self) -> list[tuple[int, ...]]:
+        return [slope.aval.shape for slope in self.jaxpr.outvars]
+
+    def _working(self, components: Leaves) -> Leaves:
+        if not self.packed:
+            return components
+        parts = components[: len(self.start)], components[len(self.start) :]
+        return [jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, part)]) for part in parts]
+
+
+# Compiled, so that the stages of a step share each transformation of the field.
+_call = jax.jit(lambda jaxpr, constants, t, state: jax.core.eval_jaxpr(jaxpr, constants, t, *state), static_argnums=0)
+
+
+def _cut(packed: Array, shapes: Sequence[tuple[int, ...]]) -> Leaves:
+    pieces = jax.lax.split(packed, [math.prod(shape) for shape in shapes], packed.ndim - 1) if shapes else []
+    return [piece.reshape(packed.shape[:-1] + shape) for piece, shape in zip(pieces, shapes, strict=True)]

@@ -6,7 +6,7 @@ the whole horizon does not grow with the number of steps.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import diffrax
@@ -19,6 +19,9 @@ from epijax._core.status import Status, first_failure
 from epijax._numerics.ode.problem import Leaves, Problem
 
 _TABLEAU = diffrax.Tsit5.tableau
+_NODES = np.append(0.0, _TABLEAU.c)
+_SIDES = 1.0 * (_NODES == 0) - (_NODES == 1)
+_WEIGHTS = np.array([np.pad(row, (0, 6 - len(row))) for row in [np.zeros(0), *_TABLEAU.a_lower]])
 
 # Shares of the tolerance: that of a step as long as the horizon, and the limits on any step's.
 _SHARE_PER_HORIZON, _LEAST_SHARE, _MOST_SHARE = 25.0, 1e-4, 0.5
@@ -35,7 +38,7 @@ class Curve(NamedTuple):
 
     def at(self, t: Array) -> Leaves:
         elapsed = t - self.t0
-        u = elapsed / jnp.where(self.t1 > self.t0, self.t1 - self.t0, 1.0)
+        u = elapsed * (1 / jnp.where(self.t1 > self.t0, self.t1 - self.t0, 1.0))
         return [y0 + elapsed * (a + u * (b + u * (c + u * d))) for y0, a, b, c, d in self.terms]
 
 
@@ -47,26 +50,12 @@ class Step(NamedTuple):
 
 
 def take_step(problem: Problem, t0: Array, t1: Array, y0: Leaves) -> Step:
-    length, size = t1 - t0, len(problem.start)
+    length = t1 - t0
     # The first and last stages lie just inside the step, and so on the right side of a break at either end.
     inset = jax.lax.stop_gradient(jnp.minimum(_resolution(problem.ts) / 4, length / 2))
-
-    def add_stage(table: Leaves, row: Any) -> tuple[Leaves, None]:
-        index, node, side, weights = row
-        y = [
-            y + length * sum(weights[k] * rows[k] for k in range(6))
-            for y, rows in zip(y0[:size], table, strict=False)
-        ]
-        slopes = problem.field(t0 + node * length + side * inset, y)
-        return [
-            jax.lax.dynamic_update_index_in_dim(*pair, index, 0) for pair in zip(table, slopes, strict=True)
-        ], None
-
-    nodes = np.append(0.0, _TABLEAU.c)
-    weights = np.array([np.pad(row, (0, 6 - len(row))) for row in [np.zeros(0), *_TABLEAU.a_lower]])
-    rows = (np.arange(7, dtype=np.uint32), nodes, 1.0 * (nodes == 0) - (nodes == 1), weights)
-    table, _ = jax.lax.scan(add_stage, [jnp.zeros((7, *leaf.shape)) for leaf in y0], rows)
-    stages = [[rows[k] for rows in table] for k in range(7)]
+    slopes = lambda node, side, state: problem.slopes(t0 + node * length + side * inset, state)
+    find_stages = _looped_stages if problem.packed else _unrolled_stages
+    stages = find_stages(slopes, length, y0[: problem.state_count], y0)
     coefficients = [_combine(weights, stages) for weights in _dense_weights()]
     return Step(
         end=[y + length * slope for y, slope in zip(y0, _combine(_TABLEAU.b_sol, stages), strict=True)],
@@ -76,9 +65,33 @@ def take_step(problem: Problem, t0: Array, t1: Array, y0: Leaves) -> Step:
     )
 
 
-def _combine(weights: Sequence[float], stages: list[Leaves]) -> Leaves:
+def _looped_stages(slopes: Callable[..., Leaves], length: Array, state: Leaves, y0: Leaves) -> list[Leaves]:
+    def add_stage(table: Leaves, row: Any) -> tuple[Leaves, None]:
+        index, node, side, weights = row
+        found = slopes(node, side, [state[0] + length * sum(weights[k] * table[0][k] for k in range(6))])
+        return [jax.lax.dynamic_update_index_in_dim(*pair, index, 0) for pair in zip(table, found, strict=True)], None
+
+    rows = (np.arange(7, dtype=np.uint32), _NODES, _SIDES, _WEIGHTS)
+    table, _ = jax.lax.scan(add_stage, [jnp.zeros((7, *leaf.shape)) for leaf in y0], rows)
+    return [[rows[k] for rows in table] for k in range(7)]
+
+
+def _unrolled_stages(slopes: Callable[..., Leaves], length: Array, state: Leaves, _: Leaves) -> list[Leaves]:
+    stages = [slopes(0.0, 1.0, state)]
+    for node, side, weights in zip(_NODES[1:].tolist(), _SIDES[1:].tolist(), _WEIGHTS[1:], strict=True):
+        moves = zip(state, _combine(weights, stages), strict=False)
+        stages.append(slopes(node, side, [_computed_once(y + length * slope) for y, slope in moves]))
+    return stages
+
+
+def _computed_once(value: Array) -> Array:
+    """`value`. XLA redoes cheap arithmetic for each of its readers, but never a division."""
+    return value / jax.lax.stop_gradient(1 + 0 * value)
+
+
+def _combine(weights: np.ndarray, stages: list[Leaves]) -> Leaves:
     return [
-        functools.reduce(jax.lax.add, [float(w) * slope for w, slope in zip(weights, slopes, strict=True)])
+        functools.reduce(jax.lax.add, [w * k for w, k in zip(weights.tolist(), slopes, strict=False) if w])
         for slopes in zip(*stages, strict=True)
     ]
 
@@ -98,10 +111,19 @@ def _resolution(ts: Array) -> Array:
     return 16 * jnp.finfo(ts.dtype).eps * jnp.maximum(jnp.abs(ts[0]), jnp.abs(ts[-1]))
 
 
+class Pace(NamedTuple):
+    """What one step hands on to the next."""
+
+    wish: Array  # the length to try, unless a break comes first
+    spent: Array  # the sum of the shares of the tolerance that fixed steps have used
+    code: Array
+
+
 class Control(NamedTuple):
     """The rules for the length of a step."""
 
     tolerance: Array
+    fixed: Array | None
     horizon: Array
     shortest: Array
     magnitude: Array
@@ -110,16 +132,21 @@ class Control(NamedTuple):
     def of(cls, problem: Problem) -> Self:
         horizon = problem.ts[-1] - problem.ts[0]
         shortest = jnp.maximum(_SHORTEST_STEP * horizon, _resolution(problem.ts))
-        return jax.lax.stop_gradient(cls(problem.tolerance, horizon, shortest, _largest(problem.start)))
+        return jax.lax.stop_gradient(cls(problem.tolerance, problem.step, horizon, shortest, _largest(problem.start)))
 
-    def first_length(self) -> Array:
-        return jnp.maximum(_FIRST_STEP * self.horizon, self.shortest)
+    def first_pace(self) -> Pace:
+        wish = jnp.maximum(_FIRST_STEP * self.horizon, self.shortest) if self.fixed is None else self.fixed
+        return Pace(wish, jnp.zeros(()), jnp.int32(0))
+
+    def can_go_on(self, pace: Pace) -> Any:
+        # Fixed steps go on regardless, so that a whole batch shares one clock.
+        return self.fixed is not None or pace.code == 0
 
     def excess(self, length: Array, y0: Leaves, step: Step, floors: Any = None) -> Leaves:
         """Each component's error over what it is allowed. `floors` add to the components' sizes."""
         precision = jnp.finfo(length.dtype)
         share = jnp.clip(_SHARE_PER_HORIZON / self.horizon * length, _LEAST_SHARE, _MOST_SHARE)
-        allowed = jnp.maximum(share * self.tolerance, precision.eps)
+        allowed = jnp.maximum((share if self.fixed is None else _MOST_SHARE) * self.tolerance, precision.eps)
         # A component that has just left zero grows like a power of its age: no step, however short, gets it
         # right in relative terms, but what flows in next swamps the error.
         infancy = (_INFANCY * self.horizon / jnp.maximum(length, self.shortest)) ** 4
@@ -133,15 +160,22 @@ class Control(NamedTuple):
             ratios.append(jnp.abs(error) / (allowed * size + precision.tiny) + 0 * end)  # NaN on overflow
         return ratios
 
-    def judge(self, length: Array, wish: Array, excesses: Leaves) -> tuple[Array, Array, Array]:
-        """Whether to accept a step that a break may have cut short of `wish`, the next wish, and a code."""
-        excess = _largest(excesses)
-        accepted, finite = excess <= 1, jnp.isfinite(excess)
+    def judge(self, length: Array, pace: Pace, excesses: Leaves) -> tuple[Any, Pace]:
+        """Whether to accept a step, and the pace after it."""
+        excess = _computed_once(_largest(excesses))
+        accurate, finite = excess <= 1, jnp.isfinite(excess)
+        if self.fixed is not None:
+            spent = pace.spent + _MOST_SHARE * excess
+            accurate &= spent <= _SHARE_PER_HORIZON
+            code = first_failure((pace.code == 0, pace.code), (finite, Status.NOT_FINITE), (accurate, Status.INACCURATE))
+            return jnp.asarray(True), Pace(pace.wish, spent, code)
         factor = jnp.where(finite, jnp.clip(0.85 * jax.lax.rsqrt(jnp.sqrt(excess)), 0.1, 5.0), 0.1)
-        proposal = jnp.maximum(length * factor, jnp.where(accepted & (length < wish / 2), wish, 0.0))
-        can_go_on = accepted | (length >= 2 * self.shortest)
-        code = first_failure((can_go_on | finite, Status.NOT_FINITE), (can_go_on, Status.TOO_MANY_STEPS))
-        return accepted, jnp.maximum(jnp.minimum(proposal, _LONGEST_STEP * self.horizon), self.shortest), code
+        was_cut_short = accurate & (length < pace.wish / 2)
+        wish = jnp.maximum(length * factor, jnp.where(was_cut_short, pace.wish, 0.0))
+        has_hope = accurate | (length >= 2 * self.shortest)
+        code = first_failure((has_hope | finite, Status.NOT_FINITE), (has_hope, Status.TOO_MANY_STEPS))
+        wish = jnp.maximum(jnp.minimum(wish, _LONGEST_STEP * self.horizon), self.shortest)
+        return accurate, Pace(wish, pace.spent, code)
 
 
 def _largest(leaves: Leaves) -> Array:

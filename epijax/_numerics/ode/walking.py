@@ -1,0 +1,201 @@
+"""Stepping through a problem in a plain loop, for derivatives and for batches that go abreast.
+
+Derivatives are those of the steps, whose ends stay put unless they lie on a break. But steps that suit a
+solution need not suit its derivatives: with no infection, or in a steady state, any step is exact. So they
+must also be accurate for a probe, the derivative along one arbitrary direction in the inputs being moved.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_any
+from jax import Array, lax
+
+from epijax._core.status import Status, first_failure
+from epijax._numerics.ode.problem import Leaves, Problem
+from epijax._numerics.ode.steps import Control, Curve, Pace, Step, take_step
+from epijax._numerics.two_way import Positions, substitute
+
+Rebuild = Callable[[list[Any]], Problem]
+
+_WIDEST_WINDOW = 16
+_PROBE_SLACK = 1.5  # the probe is a safeguard: it should not shorten steps that suit the solution
+
+
+class Span(NamedTuple):
+    """Where a step lies: between `knots[piece]` and the next knot."""
+
+    t0: Array
+    t1: Array
+    piece: Array
+
+
+class Walker(NamedTuple):
+    t: Array
+    piece: Array
+    y: Leaves
+    probe: Leaves
+    pace: Pace
+    taken: Array
+    tried: Array
+
+
+class Course:
+    """A problem to be walked through, with the inputs at `moved` under differentiation."""
+
+    def __init__(self, rebuild: Rebuild, inputs: Leaves, moved: Positions) -> None:
+        self.problem, self.rebuild, self.frozen = rebuild(inputs), rebuild, lax.stop_gradient(inputs)
+        self.knots, self.control = rebuild(self.frozen).knots, Control.of(self.problem)
+        where: Any = rebuild(list(range(len(inputs))))
+        self.knots_move = where.knots in moved
+        self.probed = tuple(position for position in moved if position in (*where.constants, *where.start))
+
+    def start(self) -> Walker:
+        probe = self._probe(lambda problem, _: problem.initial(), [])[1] if self.probed else []
+        piece = self._next_piece(self.knots[0], jnp.sum(self.problem.breaks < self.knots[0], dtype=jnp.int32) - 1)
+        none = jnp.int32(0)
+        return Walker(self.knots[0], piece, self.problem.initial(), probe, self.control.first_pace(), none, none)
+
+    def walk(
+        self, walker: Walker, visit: Callable[..., Any], memory: Any, *, until: Any = None, steps: Any = None
+    ) -> tuple[Walker, Any]:
+        """Go to the end, or take `steps` in all, or stop before the step that would pass the time `until`.
+
+        `visit(memory, walker, span, curve, accepted)` sees every attempt, that last one included.
+        """
+
+        def is_active(walker: Walker) -> Array:
+            has_steps = (walker.tried < self.problem.max_steps) & (steps is None or walker.taken < steps)
+            is_sound = (self.problem.code == 0) & self.control.can_go_on(walker.pace)
+            return (walker.t < self.knots[-1]) & has_steps & is_sound
+
+        def attempt(carried: tuple[Array, Walker, Any]) -> tuple[Array, Walker, Any]:
+            active, walker, memory = carried
+            knot = row(self.knots, walker.piece + 1) if self.problem.breaks.size else self.knots[1]
+            span = Span(walker.t, jnp.minimum(walker.t + walker.pace.wish, knot), walker.piece)
+            step = step_over(self.problem, span, walker.y)
+            probe, excesses = self._errors(span, walker, step)
+            accepted, pace = self.control.judge(span.t1 - span.t0, walker.pace, excesses)
+            memory = visit(memory, walker, span, step.curve, accepted & active)
+            active &= until is None or ~(accepted & (span.t1 > until))
+            piece = jnp.where(span.t1 == knot, self._next_piece(knot, span.piece), span.piece)
+            t, piece, y, probe = _choose(active & accepted, (span.t1, piece, step.end, probe), walker[:4])
+            pace = _choose(active, pace, walker.pace)
+            walker = Walker(t, piece, y, probe, pace, walker.taken + (active & accepted), walker.tried + active)
+            return active & is_active(walker), walker, memory
+
+        # One condition for a whole batch: with one for each member, vmap would copy `memory` at every step.
+        return lax.while_loop(lambda carried: unvmap_any(carried[0]), attempt, (is_active(walker), walker, memory))[1:]
+
+    def code(self, walker: Walker) -> Array:
+        return first_failure(
+            (self.problem.code == 0, self.problem.code),
+            (walker.pace.code == 0, walker.pace.code),
+            ((walker.t == self.knots[-1]) | (walker.tried < self.problem.max_steps), Status.TOO_MANY_STEPS),
+        )
+
+    def _next_piece(self, t: Array, piece: Array) -> Array:
+        # Equal breaks that move each need a step of their own, of no length, to carry their derivative.
+        return piece + 1 if self.knots_move else jnp.sum(self.knots[1:-1] <= t, dtype=jnp.int32)
+
+    def _errors(self, span: Span, walker: Walker, step: Step) -> tuple[Leaves, Leaves]:
+        """The probe after the step, and the excess errors of the solution and the probe."""
+        length, y = span.t1 - span.t0, lax.stop_gradient(walker.y)
+        if not self.probed:
+            return [], self.control.excess(length, y, lax.stop_gradient(step))
+        step, change = self._probe(lambda problem, y: step_over(problem, span, y), y, walker.probe)
+        of_probe = self.control.excess(length, walker.probe, change, floors=step.end)
+        of_probe = [jnp.where(jnp.isnan(ratio), 0, ratio / _PROBE_SLACK) for ratio in of_probe]
+        return change.end, self.control.excess(length, y, step) + of_probe
+
+    def _probe(self, function: Callable[[Problem, Leaves], Any], y: Leaves, change: Leaves | None = None) -> Any:
+        random, values = np.random.default_rng(0), [self.frozen[position] for position in self.probed]
+        sizes = [jnp.where(jnp.isfinite(value) & (value != 0), value, 1) for value in values]
+        direction = [size * random.uniform(0.25, 1, size.shape).astype(size.dtype) for size in sizes]
+        moving = lambda values, y: function(self.rebuild(substitute(self.frozen, self.probed, values)), y)
+        return jax.jvp(moving, (values, y), (direction, change or []))
+
+
+def by_rows(rebuild: Rebuild, inputs: Leaves, moved: Positions) -> tuple[Leaves, Array]:
+    """The solution's rows and its code. After each step, the rows that it has passed are written one by one."""
+    course = Course(rebuild, inputs, moved)
+    ts, spare = course.problem.ts, len(course.problem.ts)
+
+    def report(memory: Any, _: Walker, span: Span, curve: Curve, accepted: Array) -> Any:
+        def is_due(index: Array) -> Array:
+            return accepted & (index < len(ts)) & (row(ts, index) <= span.t1)
+
+        def write(memory: Any) -> Any:
+            index, due, rows = memory
+            rows = with_row(rows, jnp.where(due, index, spare), curve.at(row(ts, index)))
+            return index + due, is_due(index + due), rows
+
+        index, rows = memory
+        index, _, rows = lax.while_loop(lambda m: unvmap_any(m[1]), write, (index, is_due(index), rows))
+        return index, rows
+
+    walker = course.start()
+    walker, (_, rows) = course.walk(walker, report, (jnp.int32(1), repeated(walker.y, spare + 1)))
+    return [leaf[:spare] for leaf in rows], course.code(walker)
+
+
+def by_windows(rebuild: Rebuild, inputs: Leaves, moved: Positions) -> tuple[Leaves, Leaves, Array]:
+    """The rows of a solution of scalars, its last row and its code, for members that go abreast.
+
+    Writing each member's own next row would be a scatter, which costs more than the steps. Instead all
+    members cross a window of report times together, and each step fills in whichever of them it covers.
+    XLA then also drops the rows that nobody reads.
+    """
+    course = Course(rebuild, inputs, moved)
+    later = course.problem.ts[1:]
+    count = -(-len(later) // _WIDEST_WINDOW)
+    windows = jnp.pad(later, (0, -len(later) % count), mode="edge").reshape(count, -1)
+
+    def cross(walker: Walker, times: Array) -> tuple[Walker, Leaves]:
+        def fill(rows: Leaves, _: Walker, span: Span, curve: Curve, accepted: Array) -> Leaves:
+            # Later times get a wrong value from this step, and the right one from a later step.
+            return _choose(times > jnp.where(accepted, span.t0, jnp.inf), curve.at(times), rows)
+
+        return course.walk(walker, fill, repeated(walker.y, len(times)), until=lax.stop_gradient(times[-1]))
+
+    start = course.start()
+    walker, rows = lax.scan(cross, start, windows)
+    rows = [jnp.append(first, rest.ravel()[: len(later)]) for first, rest in zip(start.y, rows, strict=True)]
+    return rows, walker.y, course.code(walker)
+
+
+def step_over(problem: Problem, span: Span, y: Leaves) -> Step:
+    """The step, with each of its ends tied to the knot that it lies on, if any."""
+    before, after = row(problem.knots, span.piece), row(problem.knots, span.piece + 1)
+    return take_step(problem, _tied(span.t0, before), _tied(span.t1, after), y)
+
+
+@jax.custom_jvp
+def _tied(t: Array, knot: Array) -> Array:
+    return t
+
+
+@_tied.defjvp
+def _tied_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return _tied(*primals), jnp.where(primals[0] == primals[1], tangents[1], 0.0)
+
+
+def row(tree: Any, index: Any) -> Any:
+    get = lambda rows: lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+    return jax.tree.map(get, tree)
+
+
+def with_row(tree: Any, index: Array, new: Any) -> Any:
+    put = lambda rows, one: lax.dynamic_update_index_in_dim(rows, one, index, 0, allow_negative_indices=False)
+    return jax.tree.map(put, tree, new)
+
+
+def repeated(tree: Any, count: int) -> Any:
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), tree)
+
+
+def _choose(condition: Array, new: Any, old: Any) -> Any:
+    return jax.tree.map(lambda first, second: jnp.where(condition, first, second), new, old)
