@@ -69,4 +69,6 @@ def simulate(
 
 def _has_costs(system: System, given: dict[str, Any], t: Array) -> bool:
     actions = Named("action", system.actions, actions_at(system, given, t))
-    return bool(system.model.costs(t, Named("compartment", system.compartments, system.start), actions, actions))
+    return bool(
+        system.model.costs(t, Named("compartment", system.compartments, system.start), actions, actions)
+    )

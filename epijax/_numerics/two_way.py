@@ -10,6 +10,7 @@ so one primitive covers any nesting of `jvp`, `vjp` and `vmap`.
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
@@ -30,7 +31,7 @@ class Loop(Protocol):
     """A function of a list of arrays, with float outputs. It may not close over a traced value.
 
     `moved` lists the inputs in which some derivative is being taken; if there are any, both methods must
-    support `jvp`. `abreast` says that the call is one of `lanes` that a CPU will run as vectors.
+    support `jvp`. `abreast` says that the call is one of at least `lanes` that will run as vectors.
     """
 
     @property
@@ -114,12 +115,13 @@ def _evaluate(*operands: Array, form: _Form, on_cpu: bool) -> Leaves:
     # On a CPU, members with inputs of their own take turns, so that none has to wait for another's steps.
     # Only the largest batch goes several abreast.
     members = [size if on_cpu and any(mapped) else 0 for size, mapped in form.batches]
+    directions = math.prod(size for size, mapped in form.batches if not any(mapped))
     abreast = form.open is None and 1 < form.loop.lanes <= max(members, default=0)
 
     def single(inputs: Leaves, fillings: list[Leaves]) -> Leaves:
         def function(at: Leaves) -> Leaves:
             if form.open is None:
-                return form.loop.forward(at, moved, abreast)
+                return form.loop.forward(at, moved, abreast or 1 < form.loop.lanes <= directions)
             return form.loop.pullback(at, moved, fillings[form.filled.index(None)], form.open)
 
         derivative: Callable[[Leaves], Leaves] = function
@@ -140,7 +142,12 @@ def _evaluate(*operands: Array, form: _Form, on_cpu: bool) -> Leaves:
 
 
 def _in_turns(
-    function: Callable[..., Leaves], mapped: tuple[bool, ...], size: int, lanes: int, inputs: Leaves, fillings: Any
+    function: Callable[..., Leaves],
+    mapped: tuple[bool, ...],
+    size: int,
+    lanes: int,
+    inputs: Leaves,
+    fillings: Any,
 ) -> Leaves:
     positions = tuple(position for position, is_mapped in enumerate(mapped) if is_mapped)
     rows = ([inputs[position] for position in positions], fillings)
@@ -158,7 +165,9 @@ def _abstract(*_: Any, form: _Form, source: Any) -> list[Any]:
     return [jax.core.ShapedArray(sizes + leaf.shape, leaf.dtype) for leaf in form.types_in(form.open)]
 
 
-def _jvp(operands: Sequence[Any], tangents: Sequence[Any], *, form: _Form, source: Any) -> tuple[Leaves, list[Any]]:
+def _jvp(
+    operands: Sequence[Any], tangents: Sequence[Any], *, form: _Form, source: Any
+) -> tuple[Leaves, list[Any]]:
     inputs, *fillings = form.split(operands)
     input_changes, *filling_changes = form.split(tangents)
     terms = [
@@ -191,7 +200,9 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, form: _Form, source: A
     return [pulled[k - offset] if ad.is_undefined_primal(leaf) else None for k, leaf in enumerate(operands)]
 
 
-def _batch(operands: Sequence[Any], axes: Sequence[int | None], *, form: _Form, source: Any) -> tuple[Leaves, list[int]]:
+def _batch(
+    operands: Sequence[Any], axes: Sequence[int | None], *, form: _Form, source: Any
+) -> tuple[Leaves, list[int]]:
     size = next(leaf.shape[axis] for leaf, axis in zip(operands, axes, strict=True) if axis is not None)
     mapped = tuple(axis is not None for axis in axes[: len(form.input_types)])
     leading = []

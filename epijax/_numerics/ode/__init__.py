@@ -98,7 +98,9 @@ class _Loop:
     def pullback(self, inputs: Leaves, moved: Positions, cotangents: Leaves, wanted: Positions) -> Leaves:
         rebuild, count = functools.partial(self._rebuild, packed=True, adaptive=True), len(cotangents) // 2
         pairs = zip(cotangents[:count], cotangents[count:-1], strict=True)
-        weights = rebuild(inputs).pack([jnp.concatenate([rows[:-1], rows[-1:] + last]) for rows, last in pairs])
+        weights = rebuild(inputs).pack(
+            [jnp.concatenate([rows[:-1], rows[-1:] + last]) for rows, last in pairs]
+        )
         return reverse.pullback(rebuild, inputs, moved, weights, wanted)
 
     def _rebuild(self, inputs: list[Any], *, packed: bool, adaptive: bool) -> Problem:

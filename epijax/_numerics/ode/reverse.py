@@ -26,7 +26,9 @@ class _Retreat(NamedTuple):
     by_times: Array | None
 
 
-def pullback(rebuild: Rebuild, inputs: Leaves, moved: Positions, weights: Leaves, wanted: Positions) -> Leaves:
+def pullback(
+    rebuild: Rebuild, inputs: Leaves, moved: Positions, weights: Leaves, wanted: Positions
+) -> Leaves:
     """The gradient, in the inputs at `wanted`, of the product of the solution's rows with `weights`."""
     course, chosen = Course(rebuild, inputs, moved), [inputs[position] for position in wanted]
     problem_at = lambda values: rebuild(substitute(inputs, wanted, values))
@@ -53,7 +55,9 @@ def pullback(rebuild: Rebuild, inputs: Leaves, moved: Positions, weights: Leaves
             return index - 1, _add(by_curve, on_curve), by_times
 
         is_due = lambda carried: (carried[0] > 0) & ((row(ts, carried[0]) > span.t0) | (now.steps_left == 1))
-        index, by_curve, by_times = lax.while_loop(is_due, undo_report, (now.latest_row, _zeros(curve), now.by_times))
+        index, by_curve, by_times = lax.while_loop(
+            is_due, undo_report, (now.latest_row, _zeros(curve), now.by_times)
+        )
         by_solution, by_inputs = step_back((now.by_solution, by_curve))
         return _Retreat(now.steps_left - 1, index, by_solution, _add(now.by_inputs, by_inputs), by_times)
 
@@ -64,11 +68,15 @@ def pullback(rebuild: Rebuild, inputs: Leaves, moved: Positions, weights: Leaves
         failed |= course.code(walker) != 0
         taken = jnp.where(failed, 0, walker.taken)
         is_on_tape = lambda now: now.steps_left > jnp.maximum(taken - rows + 1, 0)
-        return failed, lax.while_loop(is_on_tape, lambda now: undo_step(tape, now), now._replace(steps_left=taken))
+        return failed, lax.while_loop(
+            is_on_tape, lambda now: undo_step(tape, now), now._replace(steps_left=taken)
+        )
 
     where: Any = rebuild(list(range(len(inputs))))
     by_times = jnp.zeros_like(ts) if where.ts in wanted else None
-    now = _Retreat(jnp.int32(max_steps + 1), jnp.int32(len(ts) - 1), _zeros(start.y), _zeros(chosen), by_times)
+    now = _Retreat(
+        jnp.int32(max_steps + 1), jnp.int32(len(ts) - 1), _zeros(start.y), _zeros(chosen), by_times
+    )
     failed, now = lax.while_loop(lambda carried: carried[1].steps_left > 0, undo_stretch, (False, now))
 
     start_back = jax.vjp(lambda values: (problem_at(values).initial(), problem_at(values).ts), chosen)[1]

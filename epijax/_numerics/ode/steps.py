@@ -69,7 +69,9 @@ def _looped_stages(slopes: Callable[..., Leaves], length: Array, state: Leaves, 
     def add_stage(table: Leaves, row: Any) -> tuple[Leaves, None]:
         index, node, side, weights = row
         found = slopes(node, side, [state[0] + length * sum(weights[k] * table[0][k] for k in range(6))])
-        return [jax.lax.dynamic_update_index_in_dim(*pair, index, 0) for pair in zip(table, found, strict=True)], None
+        return [
+            jax.lax.dynamic_update_index_in_dim(*pair, index, 0) for pair in zip(table, found, strict=True)
+        ], None
 
     rows = (np.arange(7, dtype=np.uint32), _NODES, _SIDES, _WEIGHTS)
     table, _ = jax.lax.scan(add_stage, [jnp.zeros((7, *leaf.shape)) for leaf in y0], rows)
@@ -132,7 +134,9 @@ class Control(NamedTuple):
     def of(cls, problem: Problem) -> Self:
         horizon = problem.ts[-1] - problem.ts[0]
         shortest = jnp.maximum(_SHORTEST_STEP * horizon, _resolution(problem.ts))
-        return jax.lax.stop_gradient(cls(problem.tolerance, problem.step, horizon, shortest, _largest(problem.start)))
+        return jax.lax.stop_gradient(
+            cls(problem.tolerance, problem.step, horizon, shortest, _largest(problem.start))
+        )
 
     def first_pace(self) -> Pace:
         wish = jnp.maximum(_FIRST_STEP * self.horizon, self.shortest) if self.fixed is None else self.fixed
@@ -167,7 +171,9 @@ class Control(NamedTuple):
         if self.fixed is not None:
             spent = pace.spent + _MOST_SHARE * excess
             accurate &= spent <= _SHARE_PER_HORIZON
-            code = first_failure((pace.code == 0, pace.code), (finite, Status.NOT_FINITE), (accurate, Status.INACCURATE))
+            code = first_failure(
+                (pace.code == 0, pace.code), (finite, Status.NOT_FINITE), (accurate, Status.INACCURATE)
+            )
             return jnp.asarray(True), Pace(pace.wish, spent, code)
         factor = jnp.where(finite, jnp.clip(0.85 * jax.lax.rsqrt(jnp.sqrt(excess)), 0.1, 5.0), 0.1)
         was_cut_short = accurate & (length < pace.wish / 2)

@@ -55,9 +55,13 @@ class Course:
 
     def start(self) -> Walker:
         probe = self._probe(lambda problem, _: problem.initial(), [])[1] if self.probed else []
-        piece = self._next_piece(self.knots[0], jnp.sum(self.problem.breaks < self.knots[0], dtype=jnp.int32) - 1)
+        piece = self._next_piece(
+            self.knots[0], jnp.sum(self.problem.breaks < self.knots[0], dtype=jnp.int32) - 1
+        )
         none = jnp.int32(0)
-        return Walker(self.knots[0], piece, self.problem.initial(), probe, self.control.first_pace(), none, none)
+        return Walker(
+            self.knots[0], piece, self.problem.initial(), probe, self.control.first_pace(), none, none
+        )
 
     def walk(
         self, walker: Walker, visit: Callable[..., Any], memory: Any, *, until: Any = None, steps: Any = None
@@ -84,11 +88,15 @@ class Course:
             piece = jnp.where(span.t1 == knot, self._next_piece(knot, span.piece), span.piece)
             t, piece, y, probe = _choose(active & accepted, (span.t1, piece, step.end, probe), walker[:4])
             pace = _choose(active, pace, walker.pace)
-            walker = Walker(t, piece, y, probe, pace, walker.taken + (active & accepted), walker.tried + active)
+            walker = Walker(
+                t, piece, y, probe, pace, walker.taken + (active & accepted), walker.tried + active
+            )
             return active & is_active(walker), walker, memory
 
         # One condition for a whole batch: with one for each member, vmap would copy `memory` at every step.
-        return lax.while_loop(lambda carried: unvmap_any(carried[0]), attempt, (is_active(walker), walker, memory))[1:]
+        return lax.while_loop(
+            lambda carried: unvmap_any(carried[0]), attempt, (is_active(walker), walker, memory)
+        )[1:]
 
     def code(self, walker: Walker) -> Array:
         return first_failure(
@@ -111,7 +119,9 @@ class Course:
         of_probe = [jnp.where(jnp.isnan(ratio), 0, ratio / _PROBE_SLACK) for ratio in of_probe]
         return change.end, self.control.excess(length, y, step) + of_probe
 
-    def _probe(self, function: Callable[[Problem, Leaves], Any], y: Leaves, change: Leaves | None = None) -> Any:
+    def _probe(
+        self, function: Callable[[Problem, Leaves], Any], y: Leaves, change: Leaves | None = None
+    ) -> Any:
         random, values = np.random.default_rng(0), [self.frozen[position] for position in self.probed]
         sizes = [jnp.where(jnp.isfinite(value) & (value != 0), value, 1) for value in values]
         direction = [size * random.uniform(0.25, 1, size.shape).astype(size.dtype) for size in sizes]
