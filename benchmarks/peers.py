@@ -95,3 +95,12 @@ def planner_by_casadi(intervals, beta=0.3, gamma=0.1, alpha=1.0, discount=1e-4, 
         return float(found["f"]) if solver.stats()["success"] else np.inf
 
     return solve
+
+
+def random_games(count, seed=0):
+    """Parameters of `DistancingSIR` and a horizon, over the ranges that the solvers are meant to cover."""
+    rng = np.random.default_rng(seed)
+    for _ in range(count):
+        r0, gamma, horizon = rng.uniform(0.5, 10), rng.uniform(0.05, 0.5), rng.uniform(50, 1000)
+        harm, i0 = 10 ** rng.uniform(-2, 2), 10 ** rng.uniform(-8, -2)
+        yield {"beta": r0 * gamma, "gamma": gamma, "harm": harm, "i0": i0}, horizon

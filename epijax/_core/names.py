@@ -1,7 +1,8 @@
 """One wording for every misspelt name."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> str:
@@ -19,3 +20,9 @@ class UnknownName(ValueError, KeyError):
 
 class UnknownAttribute(UnknownName, AttributeError):
     """The same for a dotted look-up."""
+
+
+def look_up(kind: str, name: str, known: Mapping[str, Any]) -> Any:
+    if name not in known:
+        raise UnknownName(unknown_name(kind, name, known))
+    return known[name]

@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     NO_SOLUTION = 9
     TOO_MANY_SOLUTIONS = 10
     INFEASIBLE = 11
+    NO_STEADY_STATE = 12
 
     def __str__(self) -> str:
         return _EXPLANATIONS[self]
@@ -39,11 +40,12 @@ _EXPLANATIONS = {
     Status.NOT_FINITE: "the model gave NaN or infinity; look for a division by zero or a logarithm of zero",
     Status.NOT_CONVERGED: "the iteration did not converge; try a shorter horizon or less extreme parameters",
     Status.TOO_MANY_STEPS: "the integrator ran out of steps; raise max_steps or look for a very fast rate",
-    Status.INACCURATE: "the error estimate is too large; allow a finer mesh or raise the tolerance",
+    Status.INACCURATE: "the error estimate is too large; raise max_intervals or the tolerance, or shorten step",
     Status.NOT_CONVEX: "an action has no single best value; make its cost strictly convex",
     Status.NO_SOLUTION: "no solution of this kind exists at these parameters",
     Status.TOO_MANY_SOLUTIONS: "there are more solutions than the result can hold; ask for more",
     Status.INFEASIBLE: "no point was found that meets the constraints; relax them or widen the bounds",
+    Status.NO_STEADY_STATE: "the model settles at no single steady state; look at a long path instead",
 }
 
 

@@ -1,13 +1,15 @@
 """`CompartmentModel`: the user declares the disease and the costs, and inherits the solvers."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from epijax._core.model import Model
-from epijax._core.status import SolveError
+from epijax._core.status import SolveError, Status
 from epijax._core.tracing import is_traced
 from epijax._engine import chosen_paths, simulation
 from epijax._engine.action import Action
@@ -15,6 +17,8 @@ from epijax._engine.faults import naming_faults
 from epijax._engine.game import DEFAULT_INTERVALS
 from epijax._engine.given import as_given, raise_if_out_of_bounds
 from epijax._engine.path import Path
+from epijax._engine.reproduction import reproduction_number
+from epijax._engine.steady_state import SteadyState, steady_state
 from epijax._engine.times import as_times
 
 
@@ -61,24 +65,53 @@ class CompartmentModel(Model):
         *,
         tolerance: float = 1e-6,
         max_steps: int = 100_000,
+        step: float | None = None,
     ) -> Path:
-        """The path when each action is at its baseline, or as given: a number, an array or a schedule."""
+        """The path when each action is at its baseline, or as given: a number, an array or a schedule.
+
+        Steps adapt to meet `tolerance`. A fixed `step` is faster in large sweeps, and fails if it misses.
+        """
         times, given = as_times(ts), as_given(self, actions)
-        arguments = (self, times, given, tolerance, max_steps)
-        with naming_faults(self, lambda: simulation.simulate.__wrapped__(*arguments)):  # type: ignore[attr-defined]
-            try:
-                return simulation.simulate(*arguments)
-            except SolveError:
-                raise_if_out_of_bounds(self, given, times)
-                raise
+        if step is not None and not is_traced(step) and not 0 < step < math.inf:
+            raise ValueError(f"step must be in (0, inf), not {step}")
+        accuracy = _accuracy(tolerance, max_steps=max_steps)
+        try:
+            return _solved(simulation.simulate, self, times, given, *accuracy, step if step is None else step * 1.0)
+        except SolveError:
+            raise_if_out_of_bounds(self, given, times)
+            raise
 
-    def equilibrium(self, ts: ArrayLike, *, tolerance: float = 1e-6, max_intervals: int = DEFAULT_INTERVALS) -> Path:
+    def equilibrium(self, ts: ArrayLike, *, tolerance: float = 1e-6, max_intervals: int | None = None) -> Path:
         """The Nash path: each person minimises their own discounted cost, foreseeing the epidemic."""
-        return _solved(chosen_paths.equilibrium, self, as_times(ts), *_accuracy(tolerance, max_intervals))
+        return _on_a_mesh(chosen_paths.equilibrium, self, as_times(ts), tolerance, max_intervals)
 
-    def planner(self, ts: ArrayLike, *, tolerance: float = 1e-6, max_intervals: int = DEFAULT_INTERVALS) -> Path:
+    def planner(self, ts: ArrayLike, *, tolerance: float = 1e-6, max_intervals: int | None = None) -> Path:
         """The path of least total cost: the cheaper of the best mitigation and the best suppression."""
-        return _solved(chosen_paths.planner, self, as_times(ts), *_accuracy(tolerance, max_intervals))
+        return _on_a_mesh(chosen_paths.planner, self, as_times(ts), tolerance, max_intervals)
+
+    def steady_state(self) -> SteadyState:
+        """The endemic Nash steady state, or the disease-free one where the disease cannot persist."""
+        with naming_faults(self):
+            return steady_state(self)
+
+    def reproduction_number(self, t: ArrayLike = 0.0, infected: Sequence[str] | None = None) -> Array:
+        """R0 from the next-generation matrix, with actions at their baseline at time `t`.
+
+        `infected` names the compartments that carry the disease; by default they are read from the rates.
+        """
+        return reproduction_number(self, t, infected)
+
+
+def _on_a_mesh(solve: Any, model: CompartmentModel, ts: Array, tolerance: Any, max_intervals: int | None) -> Path:
+    """Left to itself, a direct call that fills its mesh tries once more with room for more intervals."""
+    if max_intervals is not None:
+        return _solved(solve, model, ts, *_accuracy(tolerance, max_intervals=max_intervals))
+    try:
+        return _on_a_mesh(solve, model, ts, tolerance, DEFAULT_INTERVALS)
+    except SolveError as error:
+        if error.status != Status.INACCURATE:
+            raise
+    return _on_a_mesh(solve, model, ts, tolerance, 8 * DEFAULT_INTERVALS)
 
 
 def _solved(solve: Any, model: CompartmentModel, *arguments: Any) -> Any:
@@ -86,9 +119,10 @@ def _solved(solve: Any, model: CompartmentModel, *arguments: Any) -> Any:
         return solve(model, *arguments)
 
 
-def _accuracy(tolerance: Any, limit: int) -> tuple[Any, int]:
-    if not is_traced(tolerance) and not 1e-12 <= tolerance <= 0.1:
-        raise ValueError(f"tolerance must be in [1e-12, 0.1], not {tolerance}")
-    if not isinstance(limit, int) or not 32 <= limit <= 10**7:
-        raise ValueError(f"the most steps or intervals must be a whole number in [32, 1e7], not {limit!r}")
-    return tolerance, limit
+def _accuracy(tolerance: Any, **limit: int) -> tuple[Any, ...]:
+    if not is_traced(tolerance) and not 1e-13 <= tolerance <= 0.1:
+        raise ValueError(f"tolerance must be in [1e-13, 0.1], not {tolerance}")
+    for name, most in limit.items():
+        if not isinstance(most, int | np.integer) or not 16 <= most <= 10**8:
+            raise ValueError(f"{name} must be a whole number in [16, 1e8], not {most!r}")
+    return tolerance, *map(int, limit.values())

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from epijax._engine.flow_graph import FlowGraph
 from epijax._engine.system import System
 from epijax._numerics.box import interior
 
@@ -33,8 +34,7 @@ class Coordinates(NamedTuple):
         logarithmic = start.ravel() > 0
         seed = (jnp.arange(start.size) == jnp.argmin(jnp.where(logarithmic, start.ravel(), jnp.inf))) & logarithmic
         actions = interior(*system.bounds(t0))
-        sources, targets = map(set, zip(*system.situation(t0, start, actions, actions).rates, (None, None), strict=True))
-        passed_through = np.array([name in sources & targets for name in system.compartments])
+        passed_through = FlowGraph(system.compartments, system.situation(t0, start, actions, actions).rates).passed_through()
         has_stages = passed_through.sum() > 1
         if not (explore or has_stages):
             return cls(logarithmic, seed, None, None)

@@ -106,7 +106,8 @@ def regret(game: Game, solution: Solution, tolerance: Array) -> Answer:
         # The gain is stationary in the best response, so its derivative need not pass through the rounds.
         odds = lax.stop_gradient(lax.fori_loop(0, _ROUNDS, lambda _, odds: lax.stop_gradient(look_ahead(look_back(odds)[1])), odds))
     gain, _, code = look_back(odds)
-    return Answer(jnp.maximum(gain, 0.0), _code=code)
+    # A gain below zero is integration error, and its size is as much as the check can vouch for.
+    return Answer(abs(gain), _code=code)
 
 
 def _crowd_at(game: Game, solution: Solution, t: Array) -> tuple[Instant, Array]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from epijax._core.figures import COLOURS, new_figure
-from epijax._core.names import UnknownName, unknown_name
+from epijax._core.names import look_up
 from epijax._core.result import Result
 from epijax._core.solver import with_status
 from epijax._core.tracing import is_traced
@@ -64,22 +64,19 @@ class Path(Result):
     _appraisal: Appraisal = eqx.field(metadata={"kept": True})
 
     def __getitem__(self, name: str) -> Array:
-        return _look_up("compartment or action", name, self._states | self._actions)
+        return look_up("compartment or action", name, self._states | self._actions)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._states | self._actions)
 
     def flow(self, source: str | None, target: str | None) -> Array:
         """How many have moved from `source` to `target` since `ts[0]`. `None` is outside the population."""
-        if (source, target) not in self._flows:
-            known = [f"{start} -> {end}" for start, end in self._flows]
-            raise UnknownName(unknown_name("flow", f"{source} -> {target}", known))
-        return self._flows[source, target]
+        return flow_between(source, target, self._flows)
 
     def value(self, compartment: str) -> Array:
         """The discounted cost, net of transfers, still ahead of a person in `compartment` at each time."""
-        _look_up("compartment", compartment, self._states)
-        return _look_up("compartment", compartment, self._appraise("values"))
+        look_up("compartment", compartment, self._states)
+        return look_up("compartment", compartment, self._appraise("values"))
 
     @property
     def regret(self) -> Array:
@@ -94,7 +91,7 @@ class Path(Result):
 
         It comes on top of any transfers that the model already makes.
         """
-        _look_up("action", action, self._actions)
+        look_up("action", action, self._actions)
         return self._appraise("subsidies")[action]
 
     def to_frame(self) -> "pd.DataFrame":
@@ -129,9 +126,10 @@ class Path(Result):
         def guarded(appraisal: Appraisal, code: Array) -> Any:
             return with_status(getattr(appraisal, part)(), code, appraisal)
 
+        batched: Any = guarded
         for _ in range(np.ndim(self._code)):
-            guarded = jax.vmap(guarded)
-        return guarded(self._appraisal, self._code)
+            batched = jax.vmap(batched)
+        return batched(self._appraisal, self._code)
 
     def _require_single(self, method: str) -> None:
         if np.ndim(self._code):
@@ -148,10 +146,8 @@ class Path(Result):
         return [*rows, ("cost", self.cost, "", "")]
 
 
-def _look_up(kind: str, name: str, known: dict[str, Array]) -> Array:
-    if name not in known:
-        raise UnknownName(unknown_name(kind, name, known))
-    return known[name]
+def flow_between(source: str | None, target: str | None, flows: dict[Any, Array]) -> Array:
+    return look_up("flow", f"{source} -> {target}", {f"{start} -> {end}": flow for (start, end), flow in flows.items()})
 
 
 def _by_group(series: dict[str, Any]) -> dict[str, np.ndarray]:

@@ -10,6 +10,7 @@ from jax import Array
 
 from epijax._core.model import Model, parameters_of
 from epijax._core.names import UnknownName, unknown_name
+from epijax._core.status import SolveError, Status
 from epijax._core.tables import format_table
 from epijax._core.tracing import is_traced
 
@@ -54,9 +55,10 @@ def sensitivity(function: Callable[[Any], Any], model: Model, *, elasticity: boo
 
     few_outputs = sum(leaf.size for leaf in jax.tree.leaves(outputs)) <= sum(v.size for v in values.values())
     jacobian, result = (jax.jacrev if few_outputs else jax.jacfwd)(of_values, has_aux=True)(values)
-    # A failure under differentiation is only NaN, so a direct call is what names its cause.
-    if not is_traced(result) and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result)):
-        function(model)
+    # A failure under differentiation is only NaN, so a direct call is what names its cause. If that succeeds,
+    # it is by enlarging its mesh, which a differentiated solve cannot do.
+    if not is_traced(result) and _has_nan(result) and not _has_nan(function(model)):
+        raise SolveError(f"sensitivity failed: {Status.INACCURATE}", Status.INACCURATE)
 
     def entry(name: str, output: Array, derivatives: dict[str, Array]) -> Array:
         derivative, value = derivatives[name], values[name]
@@ -66,3 +68,7 @@ def sensitivity(function: Callable[[Any], Any], model: Model, *, elasticity: boo
         return scaled / jnp.where(scaled == 0, 1.0, output.reshape(output.shape + (1,) * value.ndim))
 
     return Sensitivity((name, jax.tree.map(lambda *leaves, name=name: entry(name, *leaves), result, jacobian)) for name in values)
+
+
+def _has_nan(tree: Any) -> bool:
+    return any(np.isnan(leaf).any() for leaf in jax.tree.leaves(tree))

@@ -81,6 +81,7 @@ def search(problem: Problem, plan: Plan, tolerance: Array, nodes: int, minimise:
         trial, cost = roll_out(problem, now.guide, now.trial, plan.rollout_tolerance, wanted=now.steered)
         noise = 0.2 * plan.rollout_tolerance * abs(now.rollout_cost)
         better = now.steered & (cost < (now.rollout_cost + noise if minimise else jnp.inf))
+        overflowed = jnp.isinf(now.rollout_cost) & ~better & (trial.intervals == trial.capacity)
         mesh, rollout_cost = now.mesh.overwritten(trial, better), jnp.where(better, cost, now.rollout_cost)
         reach = jnp.where(better, jnp.minimum(plan.growth * now.reach, _FULL_REACH), now.reach / 4)
         trust = jnp.where(now.rolling & (reach < _FULL_REACH), reach / (1 + reach), 1.0)
@@ -112,7 +113,7 @@ def search(problem: Problem, plan: Plan, tolerance: Array, nodes: int, minimise:
 
         steps = jnp.where(refining | (rolling != now.rolling), 0, now.steps + 1)
         on_course = jnp.isfinite(rollout_cost) & (now.rolling | (jnp.isfinite(size) & (steps < _MOST_NEWTON_STEPS)))
-        code = first_failure((~refining | fits, Status.INACCURATE), (solved | on_course, Status.NOT_CONVERGED))
+        code = first_failure(((~refining | fits) & ~overflowed, Status.INACCURATE), (solved | on_course, Status.NOT_CONVERGED))
         last_size = jnp.where(polishing & ~refining, size, jnp.inf)
         #DEBUG
         return _State(
