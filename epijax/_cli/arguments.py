@@ -16,10 +16,17 @@ import epijax
 from epijax._core.model import Model
 from epijax._core.names import unknown_name
 
-MODEL_HELP = "A built-in model, such as SIR or DistancingSIR, or your own as file.py:Class."
+_BUILT_IN = {
+    name: kind
+    for name, kind in sorted(vars(epijax.models).items())
+    if isinstance(kind, type) and issubclass(kind, Model) and kind is not epijax.models.Groups
+}
+
+USER_MODULE = "_epijax_user_"
+MODEL_HELP = f"Your own, as file.py:Class, or one of {', '.join(_BUILT_IN)}."
 SETTINGS_HELP = (
     "Parameters, as beta=0.3, harm=1,12, 'contacts=[[1,0.2],[0.6,0.5]]', 'harm=LogNormal(0,0.5)', "
-    "'lockdown=Schedule([0,20,50],[0,0.5,0])' or harm.sigma=0.8."
+    "'lockdown=Schedule([0,20], [0,0.5])' or harm.sigma=0.8."
 )
 
 _WORDS = {"inf": math.inf, "nan": math.nan, "true": True, "false": False, "none": None}
@@ -46,17 +53,13 @@ def find_model(name: str) -> type[Model] | Model:
     if name.endswith(".py"):
         known = ", ".join(_models_of(_import_file(Path(name)))) or "no model"
         raise ValueError(f"say which model, as {name}:Class; the file defines {known}")
-    known_models = _models_of(_import_file(Path(file))) if colon else built_in_models()
+    known_models = _models_of(_import_file(Path(file))) if colon else _BUILT_IN
     by_lower_case = {key.lower(): model for key, model in known_models.items()}
     found = known_models.get(inner, by_lower_case.get(inner.lower()))
     if found is None:
         elsewhere = f" (in {file})" if colon else ", or give file.py:Class"
         raise ValueError(unknown_name("model", inner, known_models) + elsewhere)
     return found
-
-
-def built_in_models() -> dict[str, Any]:
-    return _models_of(epijax.models)
 
 
 def build_model(source: type[Model] | Model, values: Mapping[str, Any]) -> Model:
@@ -96,7 +99,7 @@ def parse_value(name: str, text: str, source: type[Model] | Model | None = None)
 
     Only a model's parts can be called: schedules, costs, distributions and those in `source`'s own file.
     """
-    modules = [epijax, epijax.distributions, epijax.noise]
+    modules = [epijax, epijax.distributions, epijax.noise, epijax.models]
     if source is not None:
         modules.append(sys.modules[source.__module__])
     parts = {key: part for module in modules for key, part in _models_of(module).items() if _is_class(part)}
@@ -148,7 +151,7 @@ def _number(node: ast.expr, parts: Mapping[str, Any]) -> float:
 
 def _import_file(file: Path) -> ModuleType:
     file = file.expanduser()
-    spec = importlib.util.spec_from_file_location(f"_epijax_user_{file.stem}", file.resolve())
+    spec = importlib.util.spec_from_file_location(USER_MODULE + file.stem, file.resolve())
     if spec is None or spec.loader is None or not file.is_file():
         raise ValueError(f"there is no Python file at {str(file)!r}")
     # As when Python runs the file itself, it may import its neighbours.

@@ -19,9 +19,16 @@ def _whole_numbers(x: Array) -> Array:
 
 
 _SWITCHES: dict[str, Callable[..., Array]] = {
-    **dict.fromkeys(("lt", "le", "gt", "ge", "min", "max"), jnp.subtract),
-    **dict.fromkeys(("abs", "sign"), jnp.positive),
-    **dict.fromkeys(("floor", "ceil"), _whole_numbers),
+    "lt": jnp.subtract,
+    "le": jnp.subtract,
+    "gt": jnp.subtract,
+    "ge": jnp.subtract,
+    "min": jnp.subtract,
+    "max": jnp.subtract,
+    "abs": jnp.positive,
+    "sign": jnp.positive,
+    "floor": _whole_numbers,
+    "ceil": _whole_numbers,
     "round": lambda x: _whole_numbers(x + 0.5),
 }
 
@@ -49,12 +56,13 @@ def sign_changes(values: Callable[[Array], Array], most: int) -> Array:
 
     Two crossings of one value less than 0.01 apart may be missed.
     """
-    positive = jax.vmap(values)(_SCAN) > 0
+    scan = jnp.asarray(_SCAN)
+    positive = jax.vmap(values)(scan) > 0
     cells, columns = jnp.nonzero(positive[1:] != positive[:-1], size=most, fill_value=-1)
 
     def locate(cell: Array, column: Array) -> Array:
         value = lambda t: values(t)[column]
-        low, high = jnp.asarray(_SCAN)[cell], jnp.asarray(_SCAN)[cell + 1]
+        low, high = scan[cell], scan[cell + 1]
         root = bracketed_root(lambda t: lax.stop_gradient(value(t)), low, jnp.maximum(low, high)).value
         root = lax.stop_gradient(root)
         residual, slope = jax.jvp(value, (root,), (jnp.ones_like(root),))

@@ -33,7 +33,7 @@ class _Search(NamedTuple):
     trial: Array
     bracket: tuple[Array, Array]
     step_before: Array
-    count: Array
+    steps: Array
     done: Array
 
 
@@ -52,7 +52,7 @@ def track_root(
     infinity = jnp.asarray(jnp.inf, dtype=float)
 
     def advance(search: _Search) -> _Search:
-        x, first = search.trial, search.count == 0
+        x, first = search.trial, search.steps == 0
         value, state = f(x, search.state)
         left, right = search.bracket
         left, right = jnp.where(value > 0, x, left), jnp.where(value > 0, right, x)
@@ -67,13 +67,13 @@ def track_root(
 
         done = ~(abs(value) > tolerance) | (abs(trial - x) <= jnp.finfo(x.dtype).eps * abs(x))
         step = jnp.where(first, infinity, abs(x - search.track.root))
-        return _Search(Track(x, slope), value, state, trial, (left, right), step, search.count + 1, done)
+        return _Search(Track(x, slope), value, state, trial, (left, right), step, search.steps + 1, done)
 
     trial = jnp.clip(start.root, *bounds)
     search = _Search(
         start, infinity, state, trial, (-infinity, infinity), infinity, jnp.int32(0), jnp.asarray(False)
     )
-    search = lax.while_loop(lambda search: ~search.done & (search.count < _MAX_STEPS), advance, search)
+    search = lax.while_loop(lambda search: ~search.done & (search.steps < _MAX_STEPS), advance, search)
     return search.track, search.state
 
 

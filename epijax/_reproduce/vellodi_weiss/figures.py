@@ -102,7 +102,10 @@ def _optimal_policies() -> Plot:
         curve = _curve(case(), policy)
         sheet.region("threshold", curve)
         axes.axhline(
-            case().outcome(policy).isolation_threshold, ls="--", color=COLOURS[1], label="isolate above"
+            float(case().outcome(policy).isolation_threshold),
+            ls="--",
+            color=COLOURS[1],
+            label="isolate above",
         )
     axes.fill_betweenx(_Y, curve, curve[-1], curve < curve[-1], color="0.55", label="added by incentives")
     return sheet.done()

@@ -122,8 +122,7 @@ def _nodes(density: Density, bands: Bands) -> tuple[Array, Array]:
     rate = (high - low)[:, None] / distance
     for _ in range(4):
         rate = rate / (1 + jnp.sqrt(1 + rate))
-    nodes, weights = density.y_rule
-    growth, weights = rate * nodes, rate * weights
+    growth, weights = (rate * part for part in density.y_rule)
     for _ in range(4):
         growth, weights = growth * (2 + growth), 2 * (1 + growth) * weights
     return low[:, None] + distance * growth, distance * weights

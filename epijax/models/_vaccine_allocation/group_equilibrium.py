@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from epijax._core.solver import solver
 from epijax._core.status import Status, first_failure
@@ -67,7 +68,7 @@ def serve(priority: Array, queue: Array, supply: Array) -> Array:
 
 @solver
 def group_equilibrium(
-    model: "VaccineAllocation", offered: Array, priority: Array, rationed: Array, levy: Tax
+    model: "VaccineAllocation", offered: Array, priority: Array, rationed: ArrayLike, levy: Tax
 ) -> GroupAllocation:
     """Offer a dose to a share of each group: if `rationed`, by priority until the supply runs out."""
     groups, stakes = model.types, Stakes.of(model, levy.tax)

@@ -7,12 +7,13 @@ therefore a mixture of two rankings, found by cutting planes in τ. Along that m
 quadratic, so its least value is exact and has exact derivatives. A scan over μ picks the mixture.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from epijax._core.solver import solver
 from epijax.models._vaccine_allocation.accounts import Stakes, Tally, accounts, fraction
@@ -116,7 +117,7 @@ class _Planner(NamedTuple):
 
 
 @solver
-def best_for_groups(model: "VaccineAllocation", compels: Array) -> GroupAllocation:
+def best_for_groups(model: "VaccineAllocation", compels: ArrayLike) -> GroupAllocation:
     """The first best if the planner `compels`. If not, `coverage` is the second best's offer."""
     groups, stakes = model.types, Stakes.of(model)
     planner = _Planner(groups, stakes, jnp.where(compels, 0.0, turning_points(groups, stakes)))
@@ -141,7 +142,7 @@ def _search(planner: _Planner) -> _Mixture:
     first_pools = jnp.append(jnp.geomspace(lowest, highest, _SCAN_POINTS), planner.turning)
     around = np.linspace(-1, 1, len(first_pools))
 
-    def zoom(pools: Array, width: Array) -> tuple[Array, tuple[Array, _Mixture]]:
+    def zoom(pools: Array, width: Array) -> tuple[Array, Any]:
         cost, pool, mixture = best_of(pools)
         return pool * (1 + width * around), (cost, mixture)
 

@@ -34,7 +34,7 @@ _POLICIES = (*_OPTIMA, "misperceived", *HEURISTICS)
 
 
 class VaccineEquivalent(Result):
-    """The least `supply` with which a policy matches the second best, and its `multiple` of the actual one."""
+    """The least `supply` with which a policy matches the second best, and that as a `multiple`."""
 
     supply: Array
     multiple: Array
@@ -53,7 +53,7 @@ class VaccineAllocation(Model):
     -0.17778 0.529
     """
 
-    supply: Parameter = parameter(at_least=0, at_most=1)
+    supply: Parameter = parameter(0.25, at_least=0, at_most=1)
     infectivity: Parameter = parameter(1.0, at_least=0)
     death_cost: Parameter = parameter(10.0, at_least=0)
     isolation_cost: Parameter = parameter(1.0, at_least=0, at_most=math.inf)
@@ -100,6 +100,8 @@ class VaccineAllocation(Model):
             )
 
         compels = np.array(policy != "second_best")
+        best: Allocation
+        outcome: Allocation
         if isinstance(self.types, Groups):
             best = best_for_groups(self, compels)
             if policy == "first_best":

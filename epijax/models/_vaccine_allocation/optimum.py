@@ -14,12 +14,13 @@ of the pool, which comes from autodiff and includes people's response. The harm 
 begins, so there may be a local optimum on each side: the curve is scanned, and every one is compared.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from epijax._core.solver import solver
 from epijax._core.status import Status, first_failure
@@ -120,7 +121,7 @@ class _Candidate(NamedTuple):
 
 
 @solver
-def best_thresholds(model: "VaccineAllocation", compels: Array) -> OptimalAllocation:
+def best_thresholds(model: "VaccineAllocation", compels: ArrayLike) -> OptimalAllocation:
     """The first best if the planner `compels` isolation and vaccination, else the second best."""
     planner = _planner(model, compels)
     best = _search(_planner(lax.stop_gradient(model), compels))
@@ -143,8 +144,10 @@ def best_thresholds(model: "VaccineAllocation", compels: Array) -> OptimalAlloca
     return OptimalAllocation(**fields, dose_value=dose_value, _bands=bands, _offer=offer, _code=code)
 
 
-def _planner(model: "VaccineAllocation", compels: Array) -> _Planner:
-    return _Planner(Density.of(model.types, model.nodes), Stakes.of(model).off_the_corners(), compels)
+def _planner(model: "VaccineAllocation", compels: ArrayLike) -> _Planner:
+    return _Planner(
+        Density.of(model.types, model.nodes), Stakes.of(model).off_the_corners(), jnp.asarray(compels)
+    )
 
 
 def _search(planner: _Planner) -> _Candidate:
@@ -158,7 +161,7 @@ def _search(planner: _Planner) -> _Candidate:
             jnp.inf,
         )
 
-    def visit(start: Settled, pool_price: Array) -> tuple[Settled, tuple[Settled, Array, Array]]:
+    def visit(start: Settled, pool_price: Array) -> tuple[Settled, Any]:
         point, settled = planner.settle(pool_price, start, _ROUGH)
         gaps = jax.vmap(lambda responds: planner.underpricing(point, responds)[0])(regimes)
         return settled, (settled, gaps, planner.isolation_responds(point) == regimes)

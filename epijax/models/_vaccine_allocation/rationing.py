@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 LOG_POOL_BOUNDS = (-100.0, 0.1)
 _ONE = np.float64(1)
 
-# Each heuristic's offer at a strictness of 0, which covers everyone, and its change up to 1, which covers none.
+# Each heuristic's offer at strictness 0, which covers everyone, and its change up to 1, which covers none.
 HEURISTICS = {
     "x": (Offer(), Offer(beyond=_ONE)),
     "y": (Offer(scale=2 * _ONE), Offer(cut=_ONE)),
