@@ -15,7 +15,8 @@ from jax import Array, lax
 
 _LARGEST_RADIUS = 2.0
 # Twice the log-likelihood still to be gained, which is the squared distance in standard errors.
-_CONVERGED = 1e-9
+_CONVERGED = 1e-11
+_FAINT = 1e-6  # a gain that a solver's own error may hide
 _NEAR_ENOUGH = 0.1  # when a kink or a solver's own error blocks further progress
 
 
@@ -54,7 +55,7 @@ def gauss_newton(
         moved = jnp.arcsinh(search.trial / knee) - jnp.arcsinh(old.x / knee)
         gain = old.local.value - tried.value
         finite = jnp.isfinite(tried.value + tried.gradient.sum() + tried.curvature.sum())
-        accepted = finite & (gain > 0)
+        accepted = finite & (gain > jnp.where(abs(search.promised) < _FAINT, -10 * _FAINT, 0))
         x, local = select(accepted, (search.trial, tried), (old.x, old.local))
 
         unit = jnp.hypot(x, knee)
@@ -74,12 +75,10 @@ def gauss_newton(
 
         remaining, distance = -gradient @ newton, jnp.linalg.norm(newton)
         arrived = (remaining < _CONVERGED) | (distance < 1e-10)
-        # Gains too small to tell from the solver's error end the search as surely as no gain does.
-        stalled = (radius < 1e-8) | jnp.where(accepted, gain < 1e-10, finite & (remaining < 1e-6))
+        stalled = (radius < 1e-8) | (accepted & (gain < _CONVERGED))
         near = (remaining < _NEAR_ENOUGH + 1e-6 * abs(local.value)) | (distance < 1e-5)
         near |= jnp.max(abs(gradient) * movable) < 1e-4
         has_value = jnp.isfinite(local.value)
-        x = jnp.where(arrived & (distance < 1e-4), trial, x)  # a last step this short needs no check
         best = Minimum(x, local, old.steps + 1, has_value & (arrived | (stalled & near)))
         promised = -step @ (gradient + curvature @ step / 2)
         done = arrived | stalled | ~has_value | (best.steps >= max_steps)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from epijax._tools.fitting.forecast import sample_series
-from epijax._tools.fitting.search import Maximum, maximise
+from epijax._tools.fitting.search import Effort, Maximum, maximise
 from epijax._tools.free import FreeParameters
 
 _BATCH = 50  # a batch runs for as long as its slowest member
@@ -26,7 +26,7 @@ def refit_simulated(
         data = {
             name: jnp.where(jnp.isnan(old), jnp.nan, simulated[name]) for name, old in problem.data.items()
         }
-        return maximise(eqx.tree_at(lambda p: p.data, problem, data), space, np.asarray(1), max_steps)
+        return maximise(eqx.tree_at(lambda p: p.data, problem, data), space, Effort(np.asarray(1), max_steps))
 
     size = min(count, _BATCH)
     batches = lax.map(jax.vmap(refit), jax.random.split(jax.random.key(seed), (-(-count // size), size)))

@@ -12,7 +12,7 @@ from epijax._core.tracing import is_traced
 from epijax._tools.fitting.likelihood import FitWarning, Problem, index_of, whole_number
 from epijax._tools.fitting.observer import by_series
 from epijax._tools.fitting.result import Fit, Indexes
-from epijax._tools.fitting.search import maximise
+from epijax._tools.fitting.search import Effort, maximise
 from epijax._tools.free import FreeParameters
 
 _ADVICE = {
@@ -62,7 +62,7 @@ def fit(
     problem = Problem.of(predict, model, data, noise, unknowns=free if isinstance(free, Mapping) else ())
     space = FreeParameters.of(free, model, **problem.parts())
     try:
-        maximum = maximise(problem, space, *limits)
+        maximum = maximise(problem, space, Effort(limits[0], limits[1], probes_apart=is_traced(problem)))
     except SolveError as error:
         if error.status == Status.NOT_FINITE and not is_traced(problem):
             problem.at(space.by_name(space.start)).means()  # if the model's own solve fails, it says why

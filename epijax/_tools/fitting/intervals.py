@@ -15,7 +15,7 @@ import numpy as np
 
 from epijax._core.status import SolveError
 from epijax._tools.fitting.likelihood import FitWarning
-from epijax._tools.fitting.search import Maximum, maximise
+from epijax._tools.fitting.search import Effort, Maximum, maximise
 from epijax._tools.free import FreeParameters
 
 _MOST_DOUBLINGS = 30
@@ -57,7 +57,7 @@ class Profile:
             vectors: list[Any] = [np.where(held, value, vector) for vector in old]
             space = FreeParameters(self.space.names, self.space.shapes, *vectors)
             try:
-                refit = maximise(self.maximum.fitted, space, np.asarray(1), self.max_steps)
+                refit = maximise(self.maximum.fitted, space, Effort(np.asarray(1), self.max_steps))
             except SolveError:
                 return math.nan
             self.known[value] = float(refit.log_likelihood), np.asarray(refit.x)

@@ -1,11 +1,13 @@
 """`Problem`: a model, its prediction, the data and their noise, which together give a likelihood."""
 
+import dataclasses
 import operator
 import warnings
 from collections.abc import Collection, Mapping
 from typing import Any, Self, TypeGuard
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,17 +17,23 @@ from epijax._core.model import Model, as_float_array, is_valid
 from epijax._core.names import unknown_name
 from epijax._core.tracing import is_traced
 from epijax._tools.fitting.observer import ONLY, Observer, Prediction, by_series
+from epijax._tools.fitting.surroundings import InItsSurroundings
 from epijax._tools.free import with_values
 from epijax.noise import Gaussian, Noise, _Counts, _Scaled
 
 Series = dict[str, Array]
+
+_LEAST_SQUARES = Gaussian()
 
 
 class FitWarning(UserWarning):
     """A fit or a sample finished, but part of it should not be trusted."""
 
 
-class Problem(eqx.Module):
+# Not an Equinox module, whose construction and methods would take longer than a small fit.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
     """Series are held in dicts by name. A noise model under the name `ONLY` serves every series."""
 
     predict: Any
@@ -40,7 +48,7 @@ class Problem(eqx.Module):
         if not given or not all(isinstance(name, str) for name in given):
             raise ValueError("data must be an array, or a dict of arrays with strings for keys")
         series = {name: _as_series(name, values) for name, values in given.items()}
-        noises = by_series(Gaussian() if noise is None else noise)
+        noises = by_series(_LEAST_SQUARES if noise is None else noise)
         if ONLY not in noises and noises.keys() != series.keys():
             raise ValueError(f"noise has the keys {list(noises)}, which must be those of data")
         for name, part in noises.items():
@@ -177,6 +185,8 @@ def _as_series(name: str, values: Any) -> Any:
         values = values.to_numpy(na_value=np.nan)
     if isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(values.astype(float), np.nan)
+    if isinstance(values, np.ndarray) and values.dtype.kind in "iuf":
+        return values.astype(float)
     return as_float_array(values, _label(name))
 
 
@@ -193,7 +203,7 @@ def _as_prediction(predict: Any, given: Mapping[str, Any]) -> Any:
 
 
 def as_pytree(predict: Any) -> Any:
-    return predict if isinstance(predict, eqx.Module | Partial) else Partial(predict)
+    return predict if isinstance(predict, eqx.Module | Partial) else Partial(InItsSurroundings.of(predict))
 
 
 def _check_data(name: str, given: Any, values: np.ndarray, noise: Noise) -> None:

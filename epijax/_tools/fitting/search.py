@@ -1,5 +1,6 @@
 """The maximum of a likelihood, with its curvature and its derivatives in the data."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable
@@ -26,6 +27,15 @@ MOST_IN_FORWARD_MODE = 8
 _PROBE = 1e-4  # the relative step of a central difference
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Effort:
+    starts: Any
+    max_steps: Any
+    # In a loop of their own, the Hessian's probes are dropped from a caller's program that does not use them.
+    probes_apart: bool = dataclasses.field(default=False, metadata={"static": True})
+
+
 class Maximum(Result):
     x: Array
     estimates: dict[str, Array]
@@ -42,7 +52,7 @@ class Maximum(Result):
 
 
 @solver
-def maximise(problem: Problem, space: FreeParameters, starts: Any, max_steps: Any) -> Maximum:
+def maximise(problem: Problem, space: FreeParameters, effort: Effort) -> Maximum:
     knee = knee_of(space)
     low, high = _valid_bounds(problem, space, knee)
 
@@ -53,7 +63,7 @@ def maximise(problem: Problem, space: FreeParameters, starts: Any, max_steps: An
         means = at(x).means()
         return -at(x).log_likelihood(means), means
 
-    best, hessian = _search(*lax.stop_gradient((problem, space, low, high)), knee, starts, max_steps)
+    best, hessian = _search(*lax.stop_gradient((problem, space, low, high)), effort)
     x, means = _with_derivatives((best.x, best.local.extra[0]), (_as_pytree(cost, best.x), low, high))
     value = -at(x).log_likelihood(means)
 
@@ -92,44 +102,48 @@ def maximise(problem: Problem, space: FreeParameters, starts: Any, max_steps: An
 
 
 def _search(
-    problem: Problem, space: FreeParameters, low: Array, high: Array, knee: Array, starts: Any, max_steps: Any
+    problem: Problem, space: FreeParameters, low: Array, high: Array, effort: Effort
 ) -> tuple[Minimum, Array]:
     """The best of the searches, and the Hessian there.
 
-    The predictions' second derivatives are central differences of their exact Jacobian. Each is a search
-    of one step in the same loop, so that the model, which is most of the compilation, is compiled once.
+    The predictions' second derivatives are central differences of their exact Jacobian. Each probe is a
+    search of one step in the same loop, so that the model, most of the compilation, is compiled once.
     """
-    is_noise, first = _belongs_to_noise(space), jnp.clip(space.start, low, high)
-    units = np.eye(first.size)[~is_noise]
-    offsets = _PROBE * jnp.concatenate([np.zeros((1, first.size)), units, -units])
+    knee, is_noise, first = knee_of(space), _belongs_to_noise(space), jnp.clip(space.start, low, high)
+    units, starts = np.eye(first.size), effort.starts
+    moved = units[~is_noise] if not is_noise.all() else units
+    offsets = _PROBE * jnp.concatenate([moved, -moved])
 
     def at(x: Array) -> Problem:
         return problem.at(space.by_name(x))
 
-    def probe(x: Array, offset: Array) -> Array:
+    def probe(x: Array, offset: Any) -> Array:
         return jnp.clip(x + offset * jnp.hypot(x, knee), low, high)
 
-    def work(k: Array, state: tuple[Minimum, Array, Array]) -> tuple[Minimum, Array, Array]:
-        (best, pull, slopes), row = state, jnp.maximum(k - starts, 0)
+    def search(k: Array, best: Minimum) -> Minimum:
         start = jnp.where(k == 0, first, _spread(k, first, low, high, knee))
-        start = jnp.where(k < starts, start, probe(best.x, offsets[row]))
-        found = gauss_newton(expand, start, low, high, knee, jnp.where(k < starts, max_steps, 1))
+        start = jnp.where(k < starts, start, probe(best.x, offsets[jnp.maximum(k - starts, 0)]))
+        return gauss_newton(expand, start, low, high, knee, jnp.where(k < starts, effort.max_steps, 1))
+
+    def work(k: Array, state: tuple[Minimum, Array]) -> tuple[Minimum, Array]:
+        (best, slopes), found = state, search(k, state[0])
+        slope = jnp.where(jnp.isfinite(found.local.value), best.local.extra[2] @ found.local.extra[1], jnp.nan)
         best = select((k < starts) & (_rank(found) < _rank(best) - 1e-6), found, best)
-        _, jacobian, in_means = found.local.extra
-        local, pull = select(k == starts, (found.local, in_means), (best.local, pull))
-        slope = jnp.where(jnp.isfinite(found.local.value), pull @ jacobian, jnp.nan)
-        return best._replace(local=local), pull, slopes.at[row].set(slope)
+        return best, slopes.at[jnp.maximum(k - starts, 0)].set(slope)
 
     expand = jax.jit(lambda x: expand_likelihood(at, x, is_noise))
-    blank = unsearched(expand, first)
-    state = blank, blank.local.extra[2], jnp.zeros_like(offsets)
-    best, _, slopes = lax.fori_loop(0, starts + len(offsets), work, state)
+    state = unsearched(expand, first), jnp.zeros_like(offsets)
+    if effort.probes_apart:
+        best, _ = state = lax.fori_loop(0, starts, work, state)
+        _, slopes = lax.fori_loop(starts, starts + len(offsets), work, state)
+    else:
+        best, slopes = lax.fori_loop(0, starts + len(offsets), work, state)
 
     means, jacobian, _ = best.local.extra
     flat, by_series = ravel_pytree(means)
     linearised = lambda x: -at(x).log_likelihood(by_series(flat + jacobian @ (x - best.x)))
-    widths = (probe(best.x, jnp.array(_PROBE)) - probe(best.x, jnp.array(-_PROBE)))[:, None]
-    bending = units.T @ jnp.nan_to_num((slopes[1 : len(units) + 1] - slopes[len(units) + 1 :]) / (units @ widths))
+    widths = moved @ (probe(best.x, _PROBE) - probe(best.x, -_PROBE))
+    bending = moved.T @ jnp.nan_to_num(jnp.subtract(*jnp.split(slopes, 2)) / widths[:, None], posinf=0, neginf=0)
     return best, jax.jacfwd(jax.grad(linearised))(best.x) + (bending + bending.T) / 2
 
 
