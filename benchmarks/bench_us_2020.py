@@ -50,7 +50,10 @@ def weekly_data(folder):
 
 def report_errors(what, predicted, actual):
     deaths, mobility = (np.mean(abs(predicted[name] - actual[name])) for name in ("deaths", "mobility"))
-    report(f"{what}: mean absolute error", f"{deaths:,.0f} deaths a week, {100 * mobility:.1f} points of mobility")
+    report(
+        f"{what}: mean absolute error",
+        f"{deaths:,.0f} deaths a week, {100 * mobility:.1f} points of mobility",
+    )
 
 
 def run():
@@ -60,15 +63,24 @@ def run():
     data = weekly_data(Path(os.environ["EPIJAX_TEST_DATA"]))
     fitted = {name: series[:LAST_FITTED] for name, series in data.items()}
     held_out = {name: series.to_numpy()[-4:] for name, series in data.items()}
-    report("held-out weeks, on average", f"{held_out['deaths'].mean():,.0f} deaths, mobility {held_out['mobility'].mean():.1%}")
+    report(
+        "held-out weeks, on average",
+        f"{held_out['deaths'].mean():,.0f} deaths, mobility {held_out['mobility'].mean():.1%}",
+    )
     for label, free in (("behaviour", FREE), ("no behaviour", FREE | NO_BEHAVIOUR)):
         fit = ej.fit(OBSERVER, MODEL, fitted, free, NOISE, starts=6)
         print(f"\n{label}: {fit}")
         report("infection fatality rate", f"{fit.estimates['observer.deaths.rate'] / POPULATION:.3%}")
         report_errors("fitted weeks", fit.predictions, {name: s.to_numpy() for name, s in fitted.items()})
         forecast = {name: frame[-4:] for name, frame in fit.forecast(LAST_HELD_OUT, draws=400).items()}
-        report_errors("held-out weeks", {name: frame.prediction for name, frame in forecast.items()}, held_out)
-        inside = [np.sum((f.low <= held_out[name]) & (held_out[name] <= f.high)) for name, f in forecast.items()]
+        report_errors(
+            "held-out weeks", {name: frame.prediction for name, frame in forecast.items()}, held_out
+        )
+        inside = [
+            np.sum((f.low <= held_out[name]) & (held_out[name] <= f.high)) for name, f in forecast.items()
+        ]
         report("held-out weeks inside the 95% band", f"{inside[0]} of 4 for deaths, {inside[1]} for mobility")
     print()
-    report_errors("repeating the last fitted week", {name: s.iloc[-1] for name, s in fitted.items()}, held_out)
+    report_errors(
+        "repeating the last fitted week", {name: s.iloc[-1] for name, s in fitted.items()}, held_out
+    )

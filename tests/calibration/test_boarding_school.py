@@ -57,7 +57,9 @@ def test_posterior():
     # Quadrature on a grid gives these. The case study's own draws gave 3.21, from 2.74 to 3.79.
     np.testing.assert_allclose(summary, [1.7349, 0.0528, 0.5420, 0.0454], atol=0.004)
     r0 = draws["beta"] / draws["gamma"]
-    np.testing.assert_allclose([r0.mean(), *np.quantile(r0, [0.025, 0.975])], [3.222, 2.737, 3.826], rtol=0.015)
+    np.testing.assert_allclose(
+        [r0.mean(), *np.quantile(r0, [0.025, 0.975])], [3.222, 2.737, 3.826], rtol=0.015
+    )
     assert ej.posterior_draws(sampled, 10)["beta"].shape == (10,)
     with pytest.raises(ValueError, match=r"priors\['beta'\] must be"):
         ej.sample(OBSERVER, SCHOOL, IN_BED, FREE)

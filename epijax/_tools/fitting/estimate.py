@@ -1,6 +1,5 @@
 """`fit`: maximum likelihood for any prediction of any model."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,10 +8,11 @@ import numpy as np
 from epijax._core.model import Model
 from epijax._core.status import SolveError, Status
 from epijax._core.tracing import is_traced
-from epijax._tools.fitting.likelihood import FitWarning, Problem, index_of, whole_number
+from epijax._tools.fitting.likelihood import Problem, index_of, whole_number
 from epijax._tools.fitting.observer import by_series
 from epijax._tools.fitting.result import Fit, Indexes
 from epijax._tools.fitting.search import Effort, maximise
+from epijax._tools.fitting.warning import warn
 from epijax._tools.free import FreeParameters
 
 _ADVICE = {
@@ -74,5 +74,5 @@ def fit(
     result = Fit(maximum, indexes, space, limits[1], _code=maximum._code)
     if not is_traced(maximum.standing):
         for message in result.warnings:
-            warnings.warn(message, FitWarning, stacklevel=2)
+            warn(message)
     return result

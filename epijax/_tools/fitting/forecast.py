@@ -1,7 +1,6 @@
 """Simulating from a fit: parameters from their estimated distribution, then data from the noise."""
 
 import math
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -10,10 +9,11 @@ from jax import Array, lax
 
 from epijax._core.figures import COLOURS, new_figure
 from epijax._tools.fitting.intervals import check_level
-from epijax._tools.fitting.likelihood import FitWarning, Problem, Series, as_pytree, lacks_scale, predictions
+from epijax._tools.fitting.likelihood import Problem, Series, as_pytree, lacks_scale, predictions
 from epijax._tools.fitting.observer import Prediction
 from epijax._tools.fitting.search import Maximum, knee_of
 from epijax._tools.fitting.uncertainty import Standing
+from epijax._tools.fitting.warning import warn
 from epijax._tools.free import FreeParameters
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def draw_parameters(
         message = (
             "some parameters are undetermined, so the spread of the draws does not measure the uncertainty"
         )
-        warnings.warn(message, FitWarning, stacklevel=4)
+        warn(message)
     x, knee, freedom = np.asarray(maximum.x), np.asarray(knee_of(space)), float(maximum.freedom)
     random, unit = np.random.default_rng(seed), np.hypot(x, knee)
     covariance = np.asarray(maximum.covariance) / np.outer(unit, unit)
@@ -68,7 +68,7 @@ def bands(
         message = (
             f"the model could not be solved for {np.sum(~solved)} of {count} draws, which the band leaves out"
         )
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warn(message)
     tails = [(1 - level) / 2, (1 + level) / 2]
     return {
         name: np.stack([means[name][0], *np.quantile(data[name][solved], tails, axis=0)]) for name in data

@@ -8,14 +8,13 @@ n log(1 + q²/ν) / 2, which is exact in a linear model.
 
 import dataclasses
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 
 from epijax._core.status import SolveError
-from epijax._tools.fitting.likelihood import FitWarning
 from epijax._tools.fitting.search import Effort, Maximum, maximise
+from epijax._tools.fitting.warning import warn
 from epijax._tools.free import FreeParameters
 
 _MOST_DOUBLINGS = 30
@@ -75,10 +74,10 @@ class Profile:
             message = (
                 f"the fit is only a local maximum: {self.label} = {highest:g} is more likely. Try more starts"
             )
-            warnings.warn(message, FitWarning, stacklevel=4)
+            warn(message)
         if np.isnan(ends).any():
             message = f"a refit failed along the profile of {self.label}, so an end of its interval is NaN"
-            warnings.warn(message, FitWarning, stacklevel=4)
+            warn(message)
         return ends
 
     def _end(self, bound: float, reach: float) -> float:

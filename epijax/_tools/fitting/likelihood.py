@@ -2,7 +2,6 @@
 
 import dataclasses
 import operator
-import warnings
 from collections.abc import Collection, Mapping
 from typing import Any, Self, TypeGuard
 
@@ -18,16 +17,13 @@ from epijax._core.names import unknown_name
 from epijax._core.tracing import is_traced
 from epijax._tools.fitting.observer import ONLY, Observer, Prediction, by_series
 from epijax._tools.fitting.surroundings import InItsSurroundings
+from epijax._tools.fitting.warning import warn
 from epijax._tools.free import with_values
 from epijax.noise import Gaussian, Noise, _Counts, _Scaled
 
 Series = dict[str, Array]
 
 _LEAST_SQUARES = Gaussian()
-
-
-class FitWarning(UserWarning):
-    """A fit or a sample finished, but part of it should not be trusted."""
 
 
 # Not an Equinox module, whose construction and methods would take longer than a small fit.
@@ -221,4 +217,4 @@ def _check_data(name: str, given: Any, values: np.ndarray, noise: Noise) -> None
         message = (
             f"{_label(name)} looks like shares, but {type(noise).__name__} noise is for counts of people"
         )
-        warnings.warn(message, FitWarning, stacklevel=4)
+        warn(message)

@@ -1,6 +1,5 @@
 """`sample`: the posterior of any parameters, by numpyro's No-U-Turn sampler."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,7 +11,8 @@ from jax import Array
 from epijax._core.extras import import_extra
 from epijax._core.model import Model
 from epijax._tools.fitting.chains import CHUNK, Posterior, run_chain, whitened
-from epijax._tools.fitting.likelihood import FitWarning, Problem, is_of_model, whole_number
+from epijax._tools.fitting.likelihood import Problem, is_of_model, whole_number
+from epijax._tools.fitting.warning import warn
 from epijax._tools.free import numeric_parameter
 
 _HIGHEST_R_HAT = 1.05
@@ -113,15 +113,13 @@ def _unconstrained(prior: Any, value: Array, numpyro: Any) -> Array:
 
 def _diagnose(posterior: dict[str, np.ndarray], diverging: np.ndarray, numpyro: Any) -> None:
     if diverging.any():
-        warnings.warn(
+        warn(
             f"{diverging.sum()} of {diverging.size} draws diverged, so the posterior may be biased. "
-            "Raise target_accept, or give priors that keep to where the model is valid",
-            FitWarning,
-            stacklevel=3,
+            "Raise target_accept, or give priors that keep to where the model is valid"
         )
     if diverging.shape[1] < 4:
         return
     r_hat = {name: np.max(numpyro.diagnostics.split_gelman_rubin(array)) for name, array in posterior.items()}
     if unmixed := [f"{name} ({value:.2f})" for name, value in r_hat.items() if not value < _HIGHEST_R_HAT]:
         message = f"the chains disagree, by R-hat, on {', '.join(unmixed)}. Raise warmup and draws"
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warn(message)

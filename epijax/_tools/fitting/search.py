@@ -127,7 +127,9 @@ def _search(
 
     def work(k: Array, state: tuple[Minimum, Array]) -> tuple[Minimum, Array]:
         (best, slopes), found = state, search(k, state[0])
-        slope = jnp.where(jnp.isfinite(found.local.value), best.local.extra[2] @ found.local.extra[1], jnp.nan)
+        slope = jnp.where(
+            jnp.isfinite(found.local.value), best.local.extra[2] @ found.local.extra[1], jnp.nan
+        )
         best = select((k < starts) & (_rank(found) < _rank(best) - 1e-6), found, best)
         return best, slopes.at[jnp.maximum(k - starts, 0)].set(slope)
 
@@ -143,7 +145,9 @@ def _search(
     flat, by_series = ravel_pytree(means)
     linearised = lambda x: -at(x).log_likelihood(by_series(flat + jacobian @ (x - best.x)))
     widths = moved @ (probe(best.x, _PROBE) - probe(best.x, -_PROBE))
-    bending = moved.T @ jnp.nan_to_num(jnp.subtract(*jnp.split(slopes, 2)) / widths[:, None], posinf=0, neginf=0)
+    bending = moved.T @ jnp.nan_to_num(
+        jnp.subtract(*jnp.split(slopes, 2)) / widths[:, None], posinf=0, neginf=0
+    )
     return best, jax.jacfwd(jax.grad(linearised))(best.x) + (bending + bending.T) / 2
 
 

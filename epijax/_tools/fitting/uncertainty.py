@@ -46,7 +46,7 @@ def covariance_and_standing(
     flat = ~(jnp.diag(null) + vectors**2 @ ~curved < _INVOLVED)
 
     error = unit * jnp.sqrt(jnp.diag(inverse))
-    confounded = (jnp.diag(inverse) > _CONFOUNDED) & (low >= 0) & (error > x)
+    confounded = (jnp.diag(inverse) > _CONFOUNDED) & (low >= 0) & (error > 3 * x)
     undetermined = ~has_effect | flat | confounded | (error > high - low)
     cases = {Standing.FIXED: low >= high, Standing.ON_BOUND: on_bound, Standing.UNDETERMINED: undetermined}
     standing = jnp.select(list(cases.values()), [int(case) for case in cases], int(Standing.ESTIMATED))
