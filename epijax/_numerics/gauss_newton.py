@@ -55,7 +55,9 @@ def gauss_newton(
         moved = jnp.arcsinh(search.trial / knee) - jnp.arcsinh(old.x / knee)
         gain = old.local.value - tried.value
         finite = jnp.isfinite(tried.value + tried.gradient.sum() + tried.curvature.sum())
-        accepted = finite & (gain > jnp.where(abs(search.promised) < _FAINT, -10 * _FAINT, 0))
+        length = jnp.linalg.norm(moved)
+        is_last_touch = (abs(search.promised) < _FAINT) & (length < 1e-4)
+        accepted = finite & (gain > jnp.where(is_last_touch, -10 * _FAINT, 0))
         x, local = select(accepted, (search.trial, tried), (old.x, old.local))
 
         unit = jnp.hypot(x, knee)
@@ -63,7 +65,7 @@ def gauss_newton(
         turn = (local.gradient - old.local.gradient) * unit
         curvature = jnp.where(gain < 1, _secant_update(curvature, moved, turn), curvature)
         curvature = jnp.where(accepted, curvature, search.curvature)
-        quality, length = jnp.where(accepted, gain / search.promised, 0.0), jnp.linalg.norm(moved)
+        quality = jnp.where(accepted, gain / search.promised, 0.0)
         radius = jnp.where(quality > 0.6, jnp.maximum(search.radius, 2 * length), search.radius)
         radius = jnp.minimum(jnp.where(quality < 0.1, length / 3, radius), _LARGEST_RADIUS)
 

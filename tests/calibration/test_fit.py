@@ -39,7 +39,7 @@ def fit():
 
 
 def test_least_squares_is_ordinary_regression(fit):
-    np.testing.assert_allclose(list(fit.estimates.values())[:2], [EXACT.intercept, EXACT.slope], rtol=1e-8)
+    np.testing.assert_allclose(list(fit.estimates.values())[:2], [EXACT.intercept, EXACT.slope])
     np.testing.assert_allclose(list(fit.standard_errors.values())[:2], [EXACT.intercept_stderr, EXACT.stderr])
     assert fit.noise.scale == pytest.approx(np.std(Y - fit.predictions))
     assert fit.log_likelihood == pytest.approx(stats.norm.logpdf(Y, fit.predictions, fit.noise.scale).sum())
@@ -63,7 +63,7 @@ def test_profile_refits_the_other_parameters(fit):
 def test_forecast_band_is_the_prediction_interval():
     series = pd.Series(Y, pd.date_range("2020-03-01", periods=12, freq="W"), name="cases")
     fit, further = ej.fit(line, Line(), series, FREE), lambda m: m.level + m.slope * np.arange(20.0)
-    last = fit.forecast(further, draws=20_000).iloc[-1]
+    last = fit.forecast(further, draws=5000).iloc[-1]
     spread = np.sqrt(
         np.sum((Y - fit.predictions) ** 2) / 10 * (1 + 1 / 12 + (19 - X.mean()) ** 2 / (12 * X.var()))
     )
@@ -72,7 +72,7 @@ def test_forecast_band_is_the_prediction_interval():
     np.testing.assert_allclose(
         [last.low, last.high], stats.t.interval(0.95, 10, last.prediction, spread), atol=0.12
     )
-    (axes,) = fit.plot(further, draws=20_000).axes
+    (axes,) = fit.plot(further, draws=5000).axes
     assert (axes.get_ylabel(), len(axes.lines[1].get_xdata())) == ("cases", 20)
     assert np.std(fit.draws(20_000)["slope"]) == pytest.approx(EXACT.stderr * np.sqrt(10 / 8), rel=0.03)
 

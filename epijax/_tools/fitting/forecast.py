@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FURTHEST = 20_000
+_NOISE_DRAWS = 8  # for each solve, since they are cheap and smooth the band
 
 
 def draw_parameters(
@@ -65,13 +66,10 @@ def bands(
         predict(fitted.model)  # if the model's own solve fails, it says why
         raise ValueError("the fitted model's prediction is not finite")
     if not solved.all():
-        message = (
-            f"the model could not be solved for {np.sum(~solved)} of {count} draws, which the band leaves out"
-        )
-        warn(message)
+        warn(f"the model could not be solved for {np.sum(~solved)} of {count} draws, which are left out")
     tails = [(1 - level) / 2, (1 + level) / 2]
     return {
-        name: np.stack([means[name][0], *np.quantile(data[name][solved], tails, axis=0)]) for name in data
+        name: np.stack([means[name][0], *np.quantile(data[name][:, solved], tails, axis=(0, 1))]) for name in data
     }
 
 
@@ -94,9 +92,8 @@ def _simulate(
         return sample_series(key, noises, means)
 
     means = lax.map(solve, vectors)
-    return means, jax.vmap(observe)(
-        vectors, inflation, means, jax.random.split(jax.random.key(seed), len(vectors))
-    )
+    keys = jax.random.split(jax.random.key(seed), (_NOISE_DRAWS, len(vectors)))
+    return means, lax.map(lambda own: jax.vmap(observe)(vectors, inflation, means, own), keys)
 
 
 def sample_series(key: Array, noises: Any, means: Series) -> Series:
