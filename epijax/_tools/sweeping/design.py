@@ -13,6 +13,9 @@ from epijax._core.model import Model, get_parameter
 
 SAMPLE = "sample"
 
+# Parameters of a posterior that describe the reports, not the model.
+_OF_THE_DATA = ("noise.", "observer.")
+
 
 class Block(NamedTuple):
     """The points from `start` up to `stop`, which form the box `region` of the grid."""
@@ -97,7 +100,9 @@ def _from_table(samples: Any) -> Any:
     """Posterior draws, an xarray Dataset or a pandas DataFrame as a dict of rows."""
     samples = getattr(samples, "posterior", samples)
     if hasattr(samples, "data_vars"):
-        of_model = {name: rows for name, rows in samples.data_vars.items() if not name.startswith("noise.")}
+        of_model = {
+            name: rows for name, rows in samples.data_vars.items() if not name.startswith(_OF_THE_DATA)
+        }
         if {"chain", "draw"} <= set(samples.dims):
             return {
                 name: np.concatenate(x.transpose("chain", "draw", ...).values) for name, x in of_model.items()

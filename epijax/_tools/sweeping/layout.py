@@ -53,7 +53,7 @@ class Layout:
             )
         coords |= {name: ((name,), values) for name, values in labels.items()}
         fixed = {
-            f"parameter.{name}": np.asarray(value).ravel().tolist() if np.ndim(value) else float(value)
+            f"parameter.{name}": _as_attribute(np.asarray(value))
             for name, value in parameters_of(model).items()
             if not any(f"{name}.".startswith(f"{swept}.") for swept in design.columns)
         }
@@ -84,6 +84,11 @@ def reasons(status: np.ndarray) -> np.ndarray:
 def status_attrs() -> dict[str, Any]:
     meanings = " ".join(["pending", *(status.name.lower() for status in Status)])
     return {"flag_values": [PENDING, *map(int, Status)], "flag_meanings": meanings}
+
+
+def _as_attribute(value: np.ndarray) -> Any:
+    """A number or a flat list where JSON and netCDF can both hold one, and otherwise text."""
+    return value.tolist() if value.ndim <= 1 and np.isfinite(value).all() else str(value.tolist())
 
 
 def _swept_coords(design: Design) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:

@@ -4,6 +4,7 @@ import collections
 import concurrent.futures
 import contextlib
 import math
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -30,8 +31,8 @@ class Local:
         if not self.devices or not all(isinstance(device, jax.Device) for device in self.devices):
             raise ValueError(f"devices must list at least one of jax.devices(), not {devices!r}")
         # With two, an accelerator computes one chunk while the host prepares the next.
-        on_cpu = self.devices[0].platform == "cpu"
-        self.slots = math.ceil(machine.cores() / len(self.devices)) if on_cpu else 2
+        self.platform = self.devices[0].platform
+        self.slots = math.ceil(machine.cores() / len(self.devices)) if self.platform == "cpu" else 2
 
     def chunk_size(self) -> int:
         device = self.devices[0]
@@ -46,10 +47,17 @@ class Local:
         mesh = Mesh(np.array(self.devices), ("points",))
         compiled = self._compile(mesh, [jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype) for x in example])
         shared = jax.device_put(self.program.shared, NamedSharding(mesh, PartitionSpec()))
-        pool = concurrent.futures.ThreadPoolExecutor(self.slots)
+        pool, abandoned = concurrent.futures.ThreadPoolExecutor(self.slots), threading.Event()
+
+        def run(chunk: Arrays) -> list[Any]:
+            if abandoned.is_set():  # so that an interrupt waits for one chunk, not for a whole block
+                raise concurrent.futures.CancelledError
+            return compiled(shared, chunk)
+
         try:
-            yield lambda points: pool.submit(in_chunks, lambda chunk: compiled(shared, chunk), size, points)
+            yield lambda points: pool.submit(in_chunks, run, size, points)
         finally:
+            abandoned.set()
             pool.shutdown(cancel_futures=True)
 
     @staticmethod

@@ -75,7 +75,7 @@ def _choose_axes(values: "xr.DataArray", x: str | None, y: str | None) -> tuple[
     ]
     if not 1 <= len(dims) <= 2:
         raise ValueError(
-            f"{values.name} varies over {', '.join(dims) or 'nothing'}, but a plot shows one or two dimensions; "
+            f"{values.name} varies over {', '.join(dims) or 'nothing'}, but a plot shows one or two; "
             f"fix others first, as in result.isel({dims[0] if dims else 'beta'}=0)"
         )
     for name in {x, y} - {None, *dims, *sampled}:

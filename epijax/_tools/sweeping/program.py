@@ -29,7 +29,7 @@ class Variable(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """`jaxpr` maps `shared` and a point's values to the outputs, then to codes of which any may be a failure."""
+    """`jaxpr` maps `shared` and a point's values to the outputs, then to the codes of everything solved."""
 
     jaxpr: Any
     shared: list[Any]

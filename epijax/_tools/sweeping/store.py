@@ -48,7 +48,7 @@ class Store:
         for name in (*self.columns, *layout.coords):
             if name.startswith((".", "__")) or name in ("", "zarr.json") or set(name) & set("/\\\0"):
                 raise ValueError(
-                    f"{name!r} cannot name a variable on disk; choose a name that could be a file's"
+                    f"{name!r} cannot name a variable on disk; choose one that could name a file"
                 )
         identity = _identity(layout, program)
         stored = self._stored_description()

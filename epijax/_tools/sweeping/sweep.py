@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 # Chunks are handed out and saved in blocks: enough of them that a kill loses little, and none of them large.
 _BLOCKS, _LARGEST_BLOCK_BYTES = 64, 2**24
+_FEWEST_CHUNKS_ON_A_CPU = 16
 _QUIET_SECONDS = 1.0
 
 
@@ -66,7 +67,8 @@ def sweep(
     layout = Layout.of(model, design, program.variables, coords)
     engine = Local(program, devices) if client is None else Cluster(program, client)
 
-    chunk = chunk_size or min(engine.chunk_size(), math.ceil(design.size / engine.slots))
+    fewest_chunks = max(engine.slots, _FEWEST_CHUNKS_ON_A_CPU if engine.platform == "cpu" else 1)
+    chunk = chunk_size or min(engine.chunk_size(), math.ceil(design.size / fewest_chunks))
     largest = min(
         design.size // max(_BLOCKS, 4 * engine.slots), _LARGEST_BLOCK_BYTES // program.bytes_per_point
     )
