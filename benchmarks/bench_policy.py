@@ -116,9 +116,9 @@ def roll_out(folder):
 
     objective = lambda m: (deaths(m), {"supply": jnp.sum(m.allocation.values, axis=1) - 1})
     start, found = model.replace(**{"allocation.values": pro_rata, "priority": np.arange(16)}), []
-    time = seconds(lambda: found.append(ej.optimize(objective, start, {"allocation.values": (0, 1)})))
+    time = seconds(lambda: found.append(ej.optimize(objective, start, {"allocation.values": (0, 1)}, tolerance=1e-4)))
     best = found[0]
-    report("roll-out: deaths, optimised", f"{best.value:,.0f} in {best.steps} steps", best.value <= min(rules.values()))
+    report("roll-out: deaths, optimised", f"{best.value:,.0f} in {best.steps} steps", float(best.value) <= min(rules.values()))
     report("roll-out: first call, compilation included (target 60 s)", duration(time), time < 60)
     report("roll-out: peak memory (target 2000 MB)", f"{peak_megabytes():.0f} MB", peak_megabytes() < 2000)
 

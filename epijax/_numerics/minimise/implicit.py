@@ -11,7 +11,6 @@ where A is the rows' Jacobian, H the Hessian of w'r, and the right side is taken
 least cost moves by w'dr (the envelope theorem), which needs no second derivative.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,8 +18,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from epijax._numerics.minimise.function import Function, in_either_mode, outputs_of
 from epijax._numerics.minimise.kinks import Cuts
-from epijax._numerics.minimise.state import Function
 
 MOST_PIECES = 16
 
@@ -90,28 +89,30 @@ def _conditions(inputs: Inputs, x: Array, weights: Array, pattern: Pattern) -> t
     mixes = jnp.vstack([weights[:m], on_cuts[:, None] * jax.nn.one_hot(cuts.outputs, m)])
     offsets = jnp.vstack([jnp.zeros_like(x), cuts.offsets])
 
-    def piece(offset: Array, mix: Array) -> tuple[Array, Array]:
-        return _slope_and_outputs(inputs.function, x + offset, mix)
-
-    def if_active(row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        return lax.cond(row[0], piece, lambda offset, mix: (0 * offset, 0 * mix), *row[1:])
-
-    if len(offsets) == 1:
-        slopes, outputs = (part[None] for part in piece(offsets[0], mixes[0]))
+    # Never lax.map here: reversing a scan can drop the derivative rules of the solves inside it.
+    pieces = jax.vmap(lambda offset, mix: _slope_and_outputs(inputs.function, x + offset, mix))
+    if 0 < len(on_cuts) < MOST_PIECES:
+        slopes, outputs = pieces(offsets, mixes)
     else:
-        slopes, outputs = lax.map(if_active, (jnp.append(True, pattern.active[m : -len(x)]), offsets, mixes))
+        # So many cuts are dear enough to be worth compiling apart, to be skipped where there is no kink.
+        skip = lambda offsets, mixes: (0 * offsets, 0 * mixes)
+        rest = offsets[1:], mixes[1:]
+        rest = lax.cond(jnp.any(cuts.weights > 0), pieces, skip, *rest) if len(on_cuts) else rest
+        slopes, outputs = map(
+            jnp.vstack, zip(_slope_and_outputs(inputs.function, x, mixes[0]), rest, strict=True)
+        )
     bounds = jnp.select([pattern.side < 0, pattern.side > 0], [inputs.low, inputs.high])
     rows = jnp.concatenate([outputs[0], outputs[1 + jnp.arange(len(on_cuts)), cuts.outputs], x - bounds])
     return slopes.sum(axis=0), jnp.where(pattern.active, rows, 0.0)
 
 
 def _slope_and_outputs(function: Function, x: Array, mix: Array) -> tuple[Array, Array]:
-    mixed: Callable[[Array], Any] = lambda x: (mix @ (outputs := function(x)), outputs)
-    preferred, other = (jax.jacfwd, jax.grad) if len(x) <= 2 else (jax.grad, jax.jacfwd)
-    try:
-        return preferred(mixed, has_aux=True)(x)
-    except (TypeError, ValueError, NotImplementedError):  # a custom_vjp, or a while loop
-        return other(mixed, has_aux=True)(x)
+    def mixed(x: Array) -> tuple[Array, Array]:
+        outputs = outputs_of(function, x)
+        return mix @ outputs, outputs
+
+    forward, reverse = jax.jacfwd(mixed, has_aux=True), jax.grad(mixed, has_aux=True)
+    return in_either_mode(lambda: forward(x), lambda: reverse(x), prefer_forward=len(x) <= 4)
 
 
 def _solve_saddle(hessian: Array, rows: Array, right: Array, blur: Array) -> list[Array]:

@@ -11,10 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from epijax._numerics.minimise.function import (
+    Point,
+)
 from epijax._numerics.minimise.quadratic import Programme, solve_programme
 from epijax._numerics.minimise.state import (
     Phase,
-    Point,
     Search,
     Setting,
     constraint_sizes,

@@ -13,9 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epijax._numerics.minimise.state import (
+from epijax._numerics.minimise.function import (
     Function,
     Point,
+    outputs_of,
+)
+from epijax._numerics.minimise.state import (
     Search,
     Setting,
     constraint_sizes,
@@ -127,7 +130,7 @@ class AugmentedLagrangian:
         old: _Memory = search.method
 
         def merit(x: Array) -> tuple[Array, tuple[Array, Array]]:
-            outputs = function(x)
+            outputs = outputs_of(function, x)
             pushed = jnp.maximum(old.multipliers + old.penalty * outputs[1:] / old.spans, 0.0)
             value = outputs[0] / old.unit + jnp.sum(pushed**2 - old.multipliers**2) / (2 * old.penalty)
             return value, (outputs, pushed)

@@ -15,19 +15,22 @@ from jax import Array, lax
 
 from epijax._core.status import Status, first_failure
 from epijax._core.tracing import is_traced
+from epijax._numerics.minimise.function import (
+    Function,
+    Point,
+    constraint_groups,
+    evaluate,
+)
 from epijax._numerics.minimise.implicit import MOST_PIECES, Inputs, Pattern, Solution, differentiable
 from epijax._numerics.minimise.kinks import Cuts, Probes, no_probes, probe
 from epijax._numerics.minimise.lagrangian import AugmentedLagrangian, OptaxDescent
 from epijax._numerics.minimise.lbfgsb import LBFGSB
 from epijax._numerics.minimise.sqp import SQP
 from epijax._numerics.minimise.state import (
-    Function,
     Phase,
-    Point,
     Search,
     Setting,
     constraint_sizes,
-    evaluate,
     reach,
     relative_residual,
     select,
@@ -68,18 +71,16 @@ def minimise(
     starts: Array,
     low: Array,
     high: Array,
-    groups: np.ndarray,
     *,
     optimizer: Any = "sqp",
     tolerance: float = 1e-6,
     max_steps: int = 2000,
     watch: Callable[[np.ndarray, np.ndarray], None] | None = None,
 ) -> Minimum:
-    """The least `function(x)[0]` with `function(x)[1:] <= 0`, searching from each row of `starts`.
+    """The least `function(x)[0]` with every later block at most zero, searching from each row of `starts`.
 
     `function` is a pytree of arrays, such as a `jax.tree_util.Partial`, and closes over no traced value. A
-    large move in `x` should be about one. `groups` numbers each constraint, alike for those in like units.
-    `optimizer` is `"sqp"`, `"lbfgsb"` or one from optax. `watch(costs, residuals)` follows a direct call.
+    large move in `x` should be about one. `optimizer` is `"sqp"`, `"lbfgsb"` or one from optax. `watch(costs, residuals)` follows a direct call.
     """
     method = _method(optimizer)
     inputs = Inputs(function, low, high)
@@ -87,7 +88,7 @@ def minimise(
     if traced:
         function, starts, low, high = lax.stop_gradient((function, starts, low, high))
     limits = np.float64(tolerance), np.float64(method.coarseness * tolerance)
-    setting = Setting(low, high, *jax.device_put((np.asarray(groups, np.int32), *limits)))
+    setting = Setting(low, high, *jax.device_put((constraint_groups(function, starts.shape[1]), *limits)))
     run, point = _before_start(starts, setting, method, max_steps)
     if is_traced(run, function):
         run = _run_compiled(function, run, point, setting, method)
@@ -136,11 +137,11 @@ def _run_compiled(function: Function, run: _Run, point: Point, setting: Setting,
 
 def _step(function: Function, run: _Run, point: Point, setting: Setting, method: Method, when: Any) -> _Run:
     """One evaluation for each start, and what follows from it in that start's phase."""
-    trial, m = run.search.trial, len(setting.groups)
+    trial = run.search.trial
     if method.uses_jacobian:
-        point = _evaluate(function, trial, m)
+        point = _evaluate(function, trial)
     else:
-        point = when((Phase.STARTING, Phase.PROBING), lambda: _evaluate(function, trial, m), point)
+        point = when((Phase.STARTING, Phase.PROBING), lambda: _evaluate(function, trial), point)
     run = when((Phase.PROBING,), lambda: _probe(run, point, setting), run)
     run = when((Phase.STARTING,), lambda: _start(run, point, setting, method), run)
     source = (point, None) if method.uses_jacobian else (None, function)
@@ -152,9 +153,9 @@ def _each(act: Callable[..., Any], batched: bool) -> Callable[..., Any]:
     return jax.vmap(act) if batched else act
 
 
-@functools.partial(jax.jit, static_argnames="m")
-def _evaluate(function: Function, trial: Array, m: int) -> Point:
-    return _each(lambda x: evaluate(function, x, m), trial.ndim > 1)(trial)
+@jax.jit
+def _evaluate(function: Function, trial: Array) -> Point:
+    return _each(lambda x: evaluate(function, x), trial.ndim > 1)(trial)
 
 
 @functools.partial(jax.jit, static_argnames=("method", "max_steps"))

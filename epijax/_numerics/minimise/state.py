@@ -1,23 +1,17 @@
-"""What every method of minimisation shares: the state of a search, and how near to optimal a point is.
-
-The function returns one vector of outputs, the cost and then the constraints.
-"""
+"""What every method of minimisation shares: the state of a search, and how near to optimal a point is."""
 
 import enum
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from epijax._core.tracing import is_traced
-
-Function = Callable[[Array], Array]
-
-# The most derivatives taken at once, which bounds the memory of a wide Jacobian.
-_BATCH = 256
+from epijax._numerics.minimise.function import (
+    Point,
+)
 
 
 class Phase(enum.IntEnum):
@@ -43,16 +37,6 @@ class Setting(NamedTuple):
     radius: Array
 
 
-class Point(NamedTuple):
-    x: Array
-    outputs: Array
-    jacobian: Array
-
-    @property
-    def finite(self) -> Array:
-        return jnp.all(jnp.isfinite(self.outputs)) & jnp.all(jnp.isfinite(self.jacobian))
-
-
 class Search(NamedTuple):
     """The current point, and the `trial` to be evaluated next.
 
@@ -74,37 +58,6 @@ class Search(NamedTuple):
 
 def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
-
-
-def evaluate(function: Function, x: Array, m: int) -> Point:
-    """The outputs and their Jacobian, in the cheaper mode of differentiation that `function` supports."""
-
-    def forward() -> Point:
-        along = lambda direction: jax.jvp(function, (x,), (direction,))
-        if x.size <= _BATCH:
-            return Point(x, *jax.vmap(along, out_axes=(None, 1))(jnp.eye(x.size)))
-        outputs, columns = _map_basis(along, x.size)
-        return Point(x, outputs[0], columns.T)
-
-    def reverse() -> Point:
-        outputs, pull_back = jax.vjp(function, x)
-        return Point(x, outputs, _map_basis(lambda weights: pull_back(weights)[0], 1 + m))
-
-    preferred, other = (forward, reverse) if x.size <= 4 * (1 + m) else (reverse, forward)
-    try:
-        return preferred()
-    except (TypeError, ValueError, NotImplementedError):  # a custom_vjp, or a while loop
-        return other()
-
-
-def _map_basis(apply: Callable[[Array], Any], size: int) -> Any:
-    if size == 1:
-        return jax.tree.map(lambda result: result[None], apply(jnp.ones(1)))
-    batches = -(-size // _BATCH)
-    width = -(-size // batches)
-    indices = jnp.arange(batches * width).reshape(batches, width)
-    results = lax.map(lambda batch: jax.vmap(apply)(jax.nn.one_hot(batch, size)), indices)
-    return jax.tree.map(lambda result: result.reshape(-1, *result.shape[2:])[:size], results)
 
 
 def reach(x: Array, setting: Setting) -> Array:

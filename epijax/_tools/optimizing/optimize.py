@@ -72,12 +72,12 @@ def optimize(
         raise ValueError(f"tolerance must be a number in (0, 1), not {tolerance!r}")
     draws = as_draws(draws, model, space.names)
     problem = Problem.of(objective, model, space, draws, as_tail(tail, draws))
-    shapes, groups = problem.layout()
+    shapes = problem.constraint_shapes()
 
     vectors, low, high = _scaled(space, *_as_starts(starts, seed, space))
     with _progress_bar(progress) as watch:
         options = {"optimizer": optimizer, "tolerance": tolerance, "max_steps": max_steps, "watch": watch}
-        minimum = minimise(problem, vectors, low, high, groups, **options)
+        minimum = minimise(problem, vectors, low, high, **options)
     best = _as_optimum(minimum, model, space, jax.tree.leaves(problem) if is_traced(minimum) else [], shapes)
     if is_traced(best):
         return best

@@ -37,14 +37,12 @@ class Problem(eqx.Module):
     def of(cls, objective: Any, model: Model, space: FreeParameters, draws: Any, tail: Any) -> Self:
         return cls(stage(objective, model, _read), model, space, draws, tail)
 
-    def __call__(self, vector: Array) -> Array:
-        return jnp.concatenate([block.ravel() for block in jax.tree.leaves(_outputs(self, vector))])
+    def __call__(self, vector: Array) -> list[Array]:
+        return jax.tree.leaves(_outputs(self, vector))
 
-    def layout(self) -> tuple[Shapes, np.ndarray]:
-        """The shape of each named constraint, and for each row of all constraints, which one it is in."""
-        _, constraints, orderings = _outputs.eval_shape(self, self.space.start)
-        sizes = [block.size for block in (*constraints.values(), *orderings)]
-        return tuple((name, g.shape) for name, g in constraints.items()), np.repeat(range(len(sizes)), sizes)
+    def constraint_shapes(self) -> Shapes:
+        _, constraints, _ = _outputs.eval_shape(self, self.space.start)
+        return tuple((name, g.shape) for name, g in constraints.items())
 
 
 @jax.jit

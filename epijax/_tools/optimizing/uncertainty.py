@@ -34,7 +34,7 @@ def as_draws(draws: Any, model: Model, free: tuple[str, ...]) -> dict[str, Array
 
 
 def _pooled_chains(posterior: Any) -> dict[str, np.ndarray]:
-    names = [name for name in posterior.data_vars if not name.startswith("noise.")]
+    names = [name for name in posterior.data_vars if not name.startswith(("noise.", "observer."))]
     chains = {name: posterior[name].transpose("chain", "draw", ...).to_numpy() for name in names}
     return {name: values.reshape(-1, *values.shape[2:]) for name, values in chains.items()}
 
