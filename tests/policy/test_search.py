@@ -55,6 +55,7 @@ KNOWN = {
     "a region that fails": (fails_just_past_the_answer, FREE, (0.3, 3)),
     "a kink": (lambda x, y: abs(x - 1) + 0.3 * x + (y - 2) ** 2, FREE, (1, 2)),
     "a curved kink": (lambda x, y: (1 - x) ** 2 + 8 * abs(y - x**2), FREE, (1, 1)),
+    "a start on a kink": (lambda x, y: 3 * abs(y - x / 2) + (x - 1) ** 2 + y**2, FREE | {"x": (-5, 0.3)}, (0.3, 0.15)),
     "a peak": (lambda x, y: jnp.max(jnp.array([x - 1, 1 - x, y + 2, -2 - y])), FREE, (1, -2)),
 }
 

@@ -47,6 +47,8 @@ class _Line(NamedTuple):
 
 
 class _Memory(NamedTuple):
+    """`idle` counts moves without progress, and `debt` is the merit lost to moves across kinks."""
+
     jacobian: Array
     curvature: Array
     step: Step
@@ -54,7 +56,8 @@ class _Memory(NamedTuple):
     line: _Line
     idle: Array
     least_residual: Array
-    merit_at_reset: Array
+    outputs_at_reset: Array
+    debt: Array
     fresh: Array
     surveying: Array
 
@@ -75,7 +78,8 @@ class SQP:
             _new_line(),
             idle=jnp.int32(0),
             least_residual=unset,
-            merit_at_reset=unset,
+            outputs_at_reset=jnp.append(unset, nothing),
+            debt=jnp.zeros(()),
             fresh=jnp.array(True),
             surveying=jnp.array(True),
         )
@@ -83,7 +87,7 @@ class SQP:
     def advance(self, search: Search, trial: Point, setting: Setting) -> Search:
         memory: _Memory = search.method
         here = Point(search.x, search.outputs, memory.jacobian)
-        accepted, line, gain = _try_trial(here, trial, memory)
+        accepted, line, loss = _try_trial(here, trial, memory, search.steepest)
         accepted |= memory.fresh
         point = select(accepted, trial, here)
         weights = jnp.append(1.0, search.multipliers)
@@ -92,11 +96,12 @@ class SQP:
         )
 
         # Stuck, the method forgets its curvature. It gives up when the last such fresh start gained nothing.
-        idle = jnp.where(accepted & (gain > 1e-25 * search.steepest), 0, memory.idle + accepted)
+        merit, debt = _merit(point.outputs, memory.penalties), memory.debt + jnp.where(accepted, loss, 0.0)
+        idle = jnp.where(debt < -_ROUNDING * abs(merit) - 1e-25 * search.steepest, 0, memory.idle + accepted)
         moves = jnp.any(here.x + (line.long - line.short) * memory.step.d / 4 != here.x)
         stuck = (~accepted & (~moves | (line.trials >= _MOST_TRIALS))) | (idle > 5 + point.x.size // 2)
-        merit = _merit(point.outputs, memory.penalties)
-        stalled = stuck & ~(abs(memory.merit_at_reset - merit) > 1e-9 * abs(merit) + 1e-14 * search.steepest)
+        gain = _merit(memory.outputs_at_reset, memory.penalties) - merit
+        stalled = stuck & ~(gain > 1e-9 * abs(merit) + 1e-14 * search.steepest)
         curvature = jnp.where(stuck, _first_curvature(point.x, weights @ point.jacobian, setting), curvature)
         turning = (accepted | stuck) & ~stalled
 
@@ -129,7 +134,8 @@ class SQP:
             line,
             idle=jnp.where(stuck | improved, 0, idle),
             least_residual=jnp.where(improved, search.residual, memory.least_residual),
-            merit_at_reset=jnp.where(stuck, merit, memory.merit_at_reset),
+            outputs_at_reset=jnp.where(stuck, point.outputs, memory.outputs_at_reset),
+            debt=jnp.maximum(debt, 0.0),
             fresh=jnp.array(False),
             surveying=restarting | memory.fresh | (memory.surveying & ~trial.finite),
         )
@@ -144,8 +150,8 @@ def _merit(outputs: Array, penalties: Array) -> Array:
     return outputs[0] + penalties @ jnp.maximum(outputs[1:], 0.0)
 
 
-def _try_trial(here: Point, trial: Point, memory: _Memory) -> tuple[Array, _Line, Array]:
-    """Whether to move to the trial, where to try next if not, and the gain in merit beyond rounding."""
+def _try_trial(here: Point, trial: Point, memory: _Memory, steepest: Array) -> tuple[Array, _Line, Array]:
+    """Whether to move to the trial, where to try next if not, and the change in merit."""
     line, d, penalties = memory.line, memory.step.d, memory.penalties
     merit = _merit(here.outputs, penalties)
     promised = _merit(here.outputs + here.jacobian @ d, penalties) - merit
@@ -170,7 +176,9 @@ def _try_trial(here: Point, trial: Point, memory: _Memory) -> tuple[Array, _Line
         jnp.where(lower, line.failed_beyond, ~trial.finite),
         line.trials + 1,
     )
-    return lower & enough & jnp.any(trial.x != here.x), following, -change - noise
+    # From exactly on a kink no trial may be lower. A tiny move across it teaches the curvature where it lies.
+    across = trial.finite & (slope > 0) & (line.trials >= 6) & (short == 0) & (change <= 1e-9 * steepest)
+    return ((lower & enough) | across) & jnp.any(trial.x != here.x), following, change
 
 
 def _first_curvature(x: Array, gradient: Array, setting: Setting) -> Array:

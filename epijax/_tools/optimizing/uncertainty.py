@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from epijax._core.model import Model, as_float_array
 from epijax._core.tracing import is_traced
+from epijax._tools.fitting.posterior import posterior_draws
 from epijax._tools.free import numeric_parameter
 
 
@@ -17,8 +18,8 @@ def as_draws(draws: Any, model: Model, free: tuple[str, ...]) -> dict[str, Array
     """Arrays with the draws along their first axis, from a mapping, a data frame or ArviZ data."""
     if draws is None:
         return {}
-    if hasattr(draws, "posterior") or {"chain", "draw"} <= set(getattr(draws, "dims", ())):
-        draws = _pooled_chains(getattr(draws, "posterior", draws))
+    if hasattr(draws, "posterior"):
+        draws = posterior_draws(draws)
     if not hasattr(draws, "keys") or not len(draws.keys()):
         raise ValueError(f'draws must map names to values, as in {{"beta": [0.2, 0.3]}}, not {draws!r}')
     arrays = {name: as_float_array(draws[name], f"draws[{name!r}]") for name in list(draws.keys())}
@@ -31,12 +32,6 @@ def as_draws(draws: Any, model: Model, free: tuple[str, ...]) -> dict[str, Array
     if len(set(counts := {name: len(values) for name, values in arrays.items()}.values())) > 1:
         raise ValueError(f"each parameter in draws needs the same number of draws, not {list(counts)}")
     return arrays
-
-
-def _pooled_chains(posterior: Any) -> dict[str, np.ndarray]:
-    names = [name for name in posterior.data_vars if not name.startswith(("noise.", "observer."))]
-    chains = {name: posterior[name].transpose("chain", "draw", ...).to_numpy() for name in names}
-    return {name: values.reshape(-1, *values.shape[2:]) for name, values in chains.items()}
 
 
 def as_tail(tail: Any, draws: Mapping[str, Array]) -> Array | None:
