@@ -1,4 +1,4 @@
-"""Every place on an interval where a function changes sign: all its roots, or all the peaks of its integral."""
+"""Every change of sign of a function on an interval: all its roots, or all the peaks of its integral."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,10 +15,9 @@ _MAX_SPLITS = 400
 
 
 class Crossings(NamedTuple):
-    """The first crossings in rising order. Slots from `count` on repeat the first, so they are safe to use."""
+    """The first crossings in rising order. Slots from `count` on repeat the first, so are safe to use."""
 
     points: Array
-    rises: Array
     count: Array
     complete: Array
 
@@ -59,9 +58,10 @@ def all_roots(f: Callable[[Array], Array], grid: Array, capacity: int) -> Crossi
     cells = cells[jnp.argsort(cells[:, 0, 0])]
     positive = cells[:, :, 1] > 0
     chosen, count = _first(positive[:, 0] != positive[:, 1], capacity)
-    roots = lax.map(lambda ends: bracketed_root(f, *ends).value, cells[chosen, :, 0])
+    # Not `lax.map`: inside a loop JAX drops a root's implicit rule from second derivatives.
+    roots = jax.vmap(lambda ends: bracketed_root(f, *ends).value)(cells[chosen, :, 0])
     complete = ~jnp.any(doubtful(cells)) & jnp.all(jnp.isfinite(cells[:, :, 1]))
-    return Crossings(roots, positive[chosen, 1], count, complete)
+    return Crossings(roots, count, complete)
 
 
 def local_maxima(descent: Callable[[Array], Array], grid: Array, kinks: Array) -> Crossings:
@@ -82,7 +82,7 @@ def local_maxima(descent: Callable[[Array], Array], grid: Array, kinks: Array) -
     at_kink = abs(peaks[:, None] - kinks) <= hair
     peaks = jnp.where(at_kink.any(axis=1), kinks[at_kink.argmax(axis=1)], peaks)
     return Crossings(
-        peaks, jnp.ones(peaks.shape, bool), count, (count <= peaks.size) & ~jnp.isnan(values).any()
+        peaks, count, (count <= peaks.size) & ~jnp.isnan(values).any()
     )
 
 

@@ -84,7 +84,7 @@ class Distribution(Model):
 
     @property
     def knots(self) -> Array:
-        """Rising points from the bottom of the support to its top, between which the density changes gently."""
+        """Rising points that span the distribution, between which its density changes gently."""
         if self._has_flat_density:
             return self.kinks
         fixed, precision = jax.lax.stop_gradient(self), jnp.finfo(float)

@@ -127,7 +127,7 @@ class Varied(NamedTuple):
         return peaks.points[jnp.argmax(objective(lax.stop_gradient(peaks.points)))], peaks.complete
 
     def _nobody_deviates(self, candidates: Array, grid: Array, cost: Array, power: Array) -> Array:
-        """For each candidate, whether a firm's share of it is that firm's best reply to the others' shares."""
+        """For each candidate, whether an equal share of it is a firm's best reply to the others."""
         kinks = jnp.clip(self.harm.kinks, grid[0], grid[-1])
         price, coverage = lax.stop_gradient(self._offer(jnp.concatenate([candidates, grid, kinks])))
         own = coverage - (1 - power) * coverage[: candidates.size, None]

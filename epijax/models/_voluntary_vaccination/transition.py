@@ -29,7 +29,7 @@ MOST_STATES = 15
 
 
 class Journey(Model):
-    """Where a path starts and ends. With a model `before`, it starts in that model's steady state `leaving`."""
+    """Where a path starts and ends. Given a model `before`, it starts in its steady state `leaving`."""
 
     i0: Parameter = parameter(at_least=0, at_most=1)
     v0: Parameter = parameter(at_least=0, at_most=1)
