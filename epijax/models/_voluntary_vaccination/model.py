@@ -126,7 +126,7 @@ class VoluntaryVaccination(Model):
         leaving: ArrayLike = 0,
         toward: ArrayLike = 0,
         horizon: int | None = None,
-        resolution: int = 32,
+        resolution: int = 48,
         tolerance: float = 1e-3,
     ) -> Path:
         """The perfect-foresight path over periods 0 to `periods`, toward the steady state numbered `toward`.
