@@ -81,9 +81,7 @@ def local_maxima(descent: Callable[[Array], Array], grid: Array, kinks: Array) -
     peaks = jax.vmap(lambda k: rising_root(descent, ends[k], ends[k + 1]))(chosen)
     at_kink = abs(peaks[:, None] - kinks) <= hair
     peaks = jnp.where(at_kink.any(axis=1), kinks[at_kink.argmax(axis=1)], peaks)
-    return Crossings(
-        peaks, count, (count <= peaks.size) & ~jnp.isnan(values).any()
-    )
+    return Crossings(peaks, count, (count <= peaks.size) & ~jnp.isnan(values).any())
 
 
 def _first(marked: Array, capacity: int) -> tuple[Array, Array]:

@@ -29,9 +29,15 @@ def random_models(seed, count=60):
         w, mortality, beta = rng.uniform(1, 10), 10 ** rng.uniform(-2, -0.3), rng.uniform(0.05, 1)
         lessened, odds = beta * rng.uniform() ** 2, (1 - mortality) / mortality
         benefit = w / mortality * (1 / (1 + 0.75 * odds * lessened) - 1 / (1 + 0.75 * odds * beta))
-        cheapest, spread = benefit * rng.choice([rng.uniform(0.9, 1.05), rng.uniform()]), 10 ** rng.uniform(-3, 0)
+        cheapest, spread = (
+            benefit * rng.choice([rng.uniform(0.9, 1.05), rng.uniform()]),
+            10 ** rng.uniform(-3, 0),
+        )
         easiest = w * rng.choice([0, 1]) * rng.uniform(0.5, 1.2)
-        costs = Uniform(easiest, easiest + w * rng.uniform(0.1, 2)), Uniform(cheapest, cheapest + benefit * spread)
+        costs = (
+            Uniform(easiest, easiest + w * rng.uniform(0.1, 2)),
+            Uniform(cheapest, cheapest + benefit * spread),
+        )
         yield VoluntaryVaccination(w, mortality, beta, lessened, *costs)
 
 
@@ -157,7 +163,9 @@ def copula(v, s):
 )
 def test_joint_densities_agree_with_scipy(costs, density, ranges):
     model = EXAMPLE_7.replace(vaccine_cost=costs[0], protection_cost=costs[1], joint_density=costs[2])
-    assert model.behaviour(0.2).reproduction == pytest.approx(reproduction_by_scipy(density, ranges, 0.2), 1e-7)
+    assert model.behaviour(0.2).reproduction == pytest.approx(
+        reproduction_by_scipy(density, ranges, 0.2), 1e-7
+    )
 
 
 def test_more_states_than_the_result_holds_is_a_failure():
@@ -175,7 +183,9 @@ def test_two_states_that_nearly_touch_smoothly():
         uptake = stats.norm.cdf(np.log(300 * p / ((6 * p + 1) * (3 * p + 1))), mu, 0.01)
         return (1 - uptake) * 6 / (1 + 6 * p) + uptake * 3 / (1 + 3 * p) - 1
 
-    peak = lambda mu: optimize.minimize_scalar(lambda p: -excess(p, mu), bounds=(0.76, 0.9), options={"xatol": 1e-10})
+    peak = lambda mu: optimize.minimize_scalar(
+        lambda p: -excess(p, mu), bounds=(0.76, 0.9), options={"xatol": 1e-10}
+    )
     fold = optimize.brentq(lambda mu: peak(mu).fun, 2.48, 2.53, xtol=1e-15)
     assert (states(fold + 1e-12).count, states(fold - 1e-12).count) == (3, 1)
     np.testing.assert_allclose(states(fold + 1e-12).prevalence[1:3], peak(fold).x, atol=1e-5)
@@ -187,9 +197,16 @@ def test_each_state_has_its_own_derivatives_and_a_bad_member_harms_no_other():
 
     def mixture(point):
         states = rebuild(point).steady_states()
-        return jnp.sum(jnp.where(jnp.arange(3) < states.count, states.prevalence[:3] + states.protection[:3], 0) * weights)
+        return jnp.sum(
+            jnp.where(jnp.arange(3) < states.count, states.prevalence[:3] + states.protection[:3], 0)
+            * weights
+        )
 
-    corners = {"vaccine_subsidy": 0.2, "protection_subsidy": -0.1}, {"beta_vaccinated": 1e-3}, {"beta": 0.1, "beta_vaccinated": 0.05}
+    corners = (
+        {"vaccine_subsidy": 0.2, "protection_subsidy": -0.1},
+        {"beta_vaccinated": 1e-3},
+        {"beta": 0.1, "beta_vaccinated": 0.05},
+    )
     models = EXAMPLE_4, EXAMPLE_7, *(EXAMPLE_7.replace(**corner) for corner in corners)
     points = np.array([ravel_pytree(model)[0] for model in models])
     bad, perfect = points[1].copy(), points[1].copy()

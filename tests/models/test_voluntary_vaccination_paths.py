@@ -60,7 +60,9 @@ def test_the_path_confirms_itself(model, i0, v0):
     assert path.value("S")[0] == pytest.approx(loss, rel=1e-4)
     assert abs(path.regret) < 1e-6 * path.value("S")[0]
     np.testing.assert_allclose(path["S"] + path["I"] + path["V"], 1)
-    np.testing.assert_allclose(i0 + path.flow("S", "I") + path.flow("V", "I") - path.flow("I", None), path["I"])
+    np.testing.assert_allclose(
+        i0 + path.flow("S", "I") + path.flow("V", "I") - path.flow("I", None), path["I"]
+    )
 
 
 def test_expectations_choose_the_steady_state():
@@ -97,5 +99,7 @@ def test_a_surprise_mandate_and_its_derivative():
         beliefs = 0.6 * beliefs + 0.4 * respond(mandate, types, beliefs, 0.17288991, settled)[0]
     value, slope = infections(0.5)
     assert value == pytest.approx(beliefs[:20].mean(), abs=3e-5)
-    assert slope == pytest.approx(central_difference(lambda share: infections(float(share))[0], 0.5, 1e-4), rel=1e-3)
+    assert slope == pytest.approx(
+        central_difference(lambda share: infections(float(share))[0], 0.5, 1e-4), rel=1e-3
+    )
     assert np.isnan(infections(1.5)).all()
