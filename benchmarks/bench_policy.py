@@ -1,4 +1,4 @@
-"""The two lockdown problems against CasADi with IPOPT, and a vaccine roll-out over 16 age groups."""
+"""Two lockdown problems against CasADi with IPOPT, a 16-group vaccine roll-out, and a subsidy over time."""
 
 import os
 from pathlib import Path
@@ -12,6 +12,7 @@ from benchmarks.harness import duration, peak_megabytes, race, report, report_ra
 BETA, GAMMA, I0, HORIZON, STRICTEST, BUDGET, CEILING = 0.5, 0.25, 0.01, 100.0, 0.5, 10.0, 0.1
 # Both sides choose a level for each day, and check the ceiling this many times a day.
 DAYS, CHECKS = 100, 2
+PLANNER_COST = 39.256585  # of DistancingSIR at its defaults, from a separate solution
 
 
 def fewest_infections(model):
@@ -54,7 +55,9 @@ def casadi_solver(objective):
         "f": cost,
         "g": ca.vertcat(ca.vec(reached - states), limited),
     }
-    solver = ca.nlpsol("solver", "ipopt", programme, {"print_time": 0, "ipopt": {"print_level": 0, "sb": "yes"}})
+    solver = ca.nlpsol(
+        "solver", "ipopt", programme, {"print_time": 0, "ipopt": {"print_level": 0, "sb": "yes"}}
+    )
     uncontrolled = np.array(day.mapaccum(DAYS)(start, np.zeros((1, DAYS)))[0])
     arguments = {
         "x0": np.append(uncontrolled.T, np.zeros(DAYS)),
@@ -80,12 +83,29 @@ def lockdown(objective, continuous_optimum):
     report_race(f"{name}: against CasADi with IPOPT", race(ours, peer), target=1)
 
 
+def scheduled_subsidy():
+    """A subsidy free to vary over time, chosen through the Nash response, should reach the planner's cost."""
+    knots = np.append(np.arange(0, 160, 10), 365)
+    model, found = ej.models.DistancingSIR(subsidy=ej.Schedule(knots, 0.0 * knots, "linear")), []
+    objective = lambda m: m.equilibrium([0.0, 365.0]).cost
+    time = seconds(lambda: found.append(ej.optimize(objective, model, {"subsidy.values": (-1, 1)})))
+    gap = float(found[0].value) / PLANNER_COST - 1
+    report("scheduled subsidy: first call", f"{duration(time)}, {found[0].steps} steps")
+    report(
+        "scheduled subsidy: cost, and gap to the planner's",
+        f"{found[0].value:.5f}, {gap:.3%}",
+        abs(gap) < 1e-3,
+    )
+
+
 def united_states(folder):
     """Contacts from Prem et al. (2021), sizes from the UN's 2019 prospects, fatality from Verity et al. (2020)."""
     import pandas as pd
 
     contacts = np.loadtxt(folder / "contacts_prem2021_USA.csv", delimiter=",")
-    people = pd.read_csv(folder / "population_by_age_wpp2020.csv", index_col=0).loc["United States of America"]
+    people = pd.read_csv(folder / "population_by_age_wpp2020.csv", index_col=0).loc[
+        "United States of America"
+    ]
     people = 1000 * people.filter(like="age").to_numpy(dtype=float)
     by_decade = pd.read_csv(folder / "ifr_verity2020.csv")["ifr_mean"].to_numpy()
     fatality = by_decade[np.minimum(np.arange(len(people)) // 2, len(by_decade) - 1)]
@@ -109,16 +129,26 @@ def roll_out(folder):
         supply=0.005 * model.sizes.sum(),
         allocation=ej.Schedule(months, 0 * pro_rata),
     )
-    orders = {"oldest first": np.arange(16), "most contacts first": model.contacts.sum(axis=1), "pro rata": np.zeros(16)}
+    orders = {
+        "oldest first": np.arange(16),
+        "most contacts first": model.contacts.sum(axis=1),
+        "pro rata": np.zeros(16),
+    }
     rules = {name: float(deaths(model.replace(priority=order))) for name, order in orders.items()}
     for name, toll in rules.items():
         report(f"roll-out: deaths, {name}", f"{toll:,.0f}")
 
     objective = lambda m: (deaths(m), {"supply": jnp.sum(m.allocation.values, axis=1) - 1})
     start, found = model.replace(**{"allocation.values": pro_rata, "priority": np.arange(16)}), []
-    time = seconds(lambda: found.append(ej.optimize(objective, start, {"allocation.values": (0, 1)}, tolerance=1e-4)))
+    time = seconds(
+        lambda: found.append(ej.optimize(objective, start, {"allocation.values": (0, 1)}, tolerance=1e-4))
+    )
     best = found[0]
-    report("roll-out: deaths, optimised", f"{best.value:,.0f} in {best.steps} steps", float(best.value) <= min(rules.values()))
+    report(
+        "roll-out: deaths, optimised",
+        f"{best.value:,.0f} in {best.steps} steps",
+        float(best.value) <= min(rules.values()),
+    )
     report("roll-out: first call, compilation included (target 60 s)", duration(time), time < 60)
     report("roll-out: peak memory (target 2000 MB)", f"{peak_megabytes():.0f} MB", peak_megabytes() < 2000)
 
@@ -130,3 +160,4 @@ def run():
         report("roll-out", "skipped, because EPIJAX_TEST_DATA is not set")
     lockdown(fewest_infections, 0.59490)
     lockdown(least_lockdown, 2.3380)
+    scheduled_subsidy()

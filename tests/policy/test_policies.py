@@ -26,7 +26,8 @@ def test_the_least_lockdown_that_keeps_under_a_ceiling():
     objective = lambda m: (m.lockdown.integral(0, 100), {"ceiling": m.simulate(ts)["I"] - 0.1})
     best = ej.optimize(objective, OUTBREAK.replace(lockdown=DAILY), {"lockdown.values": (0, 0.5)})
     assert best.value == pytest.approx(2.3380, abs=5e-5) and best.violation < 1e-8
-    assert np.flatnonzero(best.model.lockdown.values)[[0, -1]].tolist() == [11, 22]
+    # It starts late in day 10, and is over when day 21 ends.
+    assert np.flatnonzero(best.model.lockdown.values)[[0, -1]].tolist() == [10, 21]
     binding = ts[np.flatnonzero(best.multipliers["ceiling"])]
     assert binding.min() > 11 and binding.max() < 24
 

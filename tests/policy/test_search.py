@@ -49,13 +49,25 @@ KNOWN = {
     "a fixed variable": (rosenbrock, FREE | {"x": (0.5, 0.5)}, (0.5, 0.25)),
     "sizes far apart": (far_apart, {"x": (0, 1e-6), "y": (0, 1e7)}, (3e-7, 2e6)),
     "sizes far apart, with no bounds to say so": (far_apart, OPEN, (3e-7, 2e6)),
-    "bounds far too wide": (lambda x, y: (x - 2) ** 2 + (y - 0.3) ** 2, {"x": (0, 1e9), "y": (0, 1)}, (2, 0.3)),
-    "a start on a cliff": (lambda x, y: jnp.exp(60 - 12 * x) + 12 * x + (y - 1) ** 2, FREE | {"x": (0, 9)}, (5, 1)),
+    "bounds far too wide": (
+        lambda x, y: (x - 2) ** 2 + (y - 0.3) ** 2,
+        {"x": (0, 1e9), "y": (0, 1)},
+        (2, 0.3),
+    ),
+    "a start on a cliff": (
+        lambda x, y: jnp.exp(60 - 12 * x) + 12 * x + (y - 1) ** 2,
+        FREE | {"x": (0, 9)},
+        (5, 1),
+    ),
     "an infinite slope at the start": (lambda x, y: x - jnp.sqrt(x) + (y - 1) ** 2, OPEN, (0.25, 1)),
     "a region that fails": (fails_just_past_the_answer, FREE, (0.3, 3)),
     "a kink": (lambda x, y: abs(x - 1) + 0.3 * x + (y - 2) ** 2, FREE, (1, 2)),
     "a curved kink": (lambda x, y: (1 - x) ** 2 + 8 * abs(y - x**2), FREE, (1, 1)),
-    "a start on a kink": (lambda x, y: 3 * abs(y - x / 2) + (x - 1) ** 2 + y**2, FREE | {"x": (-5, 0.3)}, (0.3, 0.15)),
+    "a start on a kink": (
+        lambda x, y: 3 * abs(y - x / 2) + (x - 1) ** 2 + y**2,
+        FREE | {"x": (-5, 0.3)},
+        (0.3, 0.15),
+    ),
     "a peak": (lambda x, y: jnp.max(jnp.array([x - 1, 1 - x, y + 2, -2 - y])), FREE, (1, -2)),
 }
 
@@ -70,7 +82,9 @@ def test_it_copes_with(name):
 
 def test_a_binding_constraint_has_its_shadow_price():
     best = ej.optimize(on_a_disc, Plane(), FREE)
-    np.testing.assert_allclose([best.parameters["x"], best.value, best.multipliers["limit"]], [-1, -2, 0.5], 1e-6)
+    np.testing.assert_allclose(
+        [best.parameters["x"], best.value, best.multipliers["limit"]], [-1, -2, 0.5], 1e-6
+    )
     assert best.violation < 1e-7
     assert len(best.history["value"]) == best.steps and best.history["value"][-1] == best.value
     assert "price of limit" in repr(best)
@@ -101,8 +115,12 @@ def test_random_problems_agree_with_scipy():
     for terms in np.random.default_rng(0).normal(size=(12, 5, 2)):
         plain = lambda z, terms=terms: objective(SimpleNamespace(z=z, terms=terms), np)
         limit = {"type": "ineq", "fun": lambda z, plain=plain: -plain(z)[1]["limit"]}
-        peer = minimize(lambda z, plain=plain: plain(z)[0], [0, 0], bounds=[(-0.5, 0.5)] * 2, constraints=limit, tol=1e-12)
-        assert ej.optimize(objective, Bowl(terms=terms), {"z": (-0.5, 0.5)}).value == pytest.approx(peer.fun, 1e-6)
+        peer = minimize(
+            lambda z, plain=plain: plain(z)[0], [0, 0], bounds=[(-0.5, 0.5)] * 2, constraints=limit, tol=1e-12
+        )
+        assert ej.optimize(objective, Bowl(terms=terms), {"z": (-0.5, 0.5)}).value == pytest.approx(
+            peer.fun, 1e-6
+        )
 
 
 @pytest.mark.parametrize("optimizer", [optax.adam(0.05), "lbfgsb"], ids=["adam", "lbfgsb"])
