@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from epijax._numerics.quadrature import integrate
 from epijax._numerics.roots import bracketed_root, implicit_scalar
 
 _SCAN = np.linspace(0, 1, 98)  # 97 cells, a prime, so that round numbers fall inside one
@@ -40,10 +41,13 @@ def switches(f: Callable[..., Any], *args: Array) -> Array:
     """
     with jax.disable_jit():
         program = jax.make_jaxpr(lambda *args: f(*args))(*args)
+    rounded = {step.outvars[0] for step in program.jaxpr.eqns if _kind(step) in ("floor", "ceil", "round")}
     steps = [
         step
         for step in program.jaxpr.eqns
-        if _kind(step) in _SWITCHES and jnp.issubdtype(step.invars[0].aval.dtype, jnp.floating)
+        if _kind(step) in _SWITCHES
+        and jnp.issubdtype(step.invars[0].aval.dtype, jnp.floating)
+        and not any(step.invars[0] is whole for whole in rounded)
     ]
     exposed = program.jaxpr.replace(outvars=[operand for step in steps for operand in step.invars])
     operands = iter(core.jaxpr_as_fun(core.ClosedJaxpr(exposed, program.consts))(*args))
@@ -71,6 +75,39 @@ def sign_changes(values: Callable[[Array], Array], most: int) -> Array:
         return jnp.where(crosses, implicit_scalar(value, jnp.where(crosses, root, 0.5), crosses), 1.0)
 
     return jax.vmap(locate)(cells, columns)
+
+
+def rough_places(f: Callable[[Array], Array], edges: Array, most: int, order: int) -> Array:
+    """Up to `most` further edges on [0, 1], padded with 1, that close in on the kinks of `f` between `edges`.
+
+    The piece whose integral is least certain is halved each time. The edges have no derivatives.
+    """
+    given = len(edges) - 1
+
+    def improve(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        lows, highs, errors, free = state
+        k = jnp.argmax(errors)
+        low, middle, high = lows[k], (lows[k] + highs[k]) / 2, highs[k]
+        pieces = jnp.array([[low, high], [low, middle], [middle, high]])
+        whole, left, right = jax.vmap(lambda piece: integrate(f, piece, order))(pieces)
+        measured = lows, highs, errors.at[k].set(jnp.nan_to_num(abs(whole - left - right))), free
+        halved = (
+            lows.at[free].set(middle),
+            highs.at[k].set(middle).at[free].set(high),
+            errors.at[k].set(jnp.inf).at[free].set(jnp.inf),
+            free + 1,
+        )
+        return jax.tree.map(lambda a, b: jnp.where(jnp.isinf(errors[k]), a, b), measured, halved)
+
+    unknown = jnp.where(jnp.arange(given + most) < given, jnp.inf, 0.0)
+    start = (
+        jnp.append(edges[:-1], jnp.ones(most)),
+        jnp.append(edges[1:], jnp.ones(most)),
+        unknown,
+        jnp.int32(given),
+    )
+    unfinished = lambda state: (state[2].max() > 1e-11) & (state[3] < given + most)
+    return lax.stop_gradient(lax.while_loop(unfinished, improve, lax.stop_gradient(start))[0][given:])
 
 
 def _kind(step: core.JaxprEqn) -> str:

@@ -267,6 +267,14 @@ def test_own_policy_matches_scipy_and_moves_with_its_jumps():
     assert slope == pytest.approx((moved[0] - moved[1]) / 2e-4, rel=1e-5)
 
 
+def test_own_policy_with_crossing_edges_and_a_table():
+    chances = jnp.linspace(0.1, 0.9, 5)
+    policy = lambda x, y: ((x > 0.7) | (x * y > 0.3)) * chances[jnp.floor(5 * y).astype(int)]
+    line = lambda y: (1 - min(0.7, 0.3 / y)) * (0.1 + 0.2 * int(5 * y))
+    doses = integrate.quad(line, 0, 1, points=[0.2, 0.4, 3 / 7, 0.6, 0.8])[0]
+    assert build(0.5).outcome(policy).doses == pytest.approx(doses, abs=1e-9)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

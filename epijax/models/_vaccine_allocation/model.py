@@ -1,5 +1,6 @@
 """`VaccineAllocation`: its parameters, and which solver answers each policy."""
 
+import contextlib
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -31,6 +32,21 @@ from epijax.models._vaccine_allocation.rationing import HEURISTICS, threshold_eq
 
 _OPTIMA = ("first_best", "second_best")
 _POLICIES = (*_OPTIMA, "misperceived", *HEURISTICS)
+_ADVICE = {
+    Status.INACCURATE: "the integrals over types are inaccurate; for a finer rule raise nodes, or use Groups",
+    Status.NOT_CONVERGED: "no equilibrium or optimum was found; for a very uneven density use Groups",
+    Status.NO_SOLUTION: "even a dose for everyone would not match the second best",
+}
+
+
+@contextlib.contextmanager
+def _with_advice() -> Iterator[None]:
+    try:
+        yield
+    except SolveError as error:
+        raise SolveError(
+            f"VaccineAllocation: {_ADVICE.get(error.status, error.status)}", error.status
+        ) from None
 
 
 class VaccineEquivalent(Result):
@@ -81,6 +97,7 @@ class VaccineAllocation(Model):
             is_density = jnp.all(jnp.isfinite(values) & (values >= 0)) & jnp.any(values > 0)
             yield is_density, "types must be finite, not negative and somewhere positive on the unit square"
 
+    @_with_advice()
     def outcome(self, policy: Any = "second_best", *, tax: Any = None) -> Allocation:
         """The equilibrium under a policy.
 
@@ -114,6 +131,7 @@ class VaccineAllocation(Model):
             outcome = threshold_equilibrium(self, best._offer, Offer(), self._tax(tax))
         return with_status(outcome, best._code, self) if is_traced(self, best) else outcome
 
+    @_with_advice()
     def marginal_value(self, policy: str = "second_best") -> Array:
         """The welfare gained from one more dose under a named policy: d welfare / d supply."""
         _require_one_of(policy, _POLICIES)
@@ -125,6 +143,7 @@ class VaccineAllocation(Model):
             self.outcome(policy)  # raises, as it cannot while being differentiated
         return value
 
+    @_with_advice()
     def vaccine_equivalent(self, policy: str) -> VaccineEquivalent:
         """How much vaccine a heuristic needs to do as well as the second best does with `supply`."""
         _require_one_of(policy, tuple(HEURISTICS))

@@ -16,7 +16,7 @@ from epijax._core.solver import solver
 from epijax._core.status import Status, first_failure
 from epijax._numerics.quadrature import integrate
 from epijax._numerics.roots import implicit_scalar
-from epijax._numerics.switches import sign_changes, switches
+from epijax._numerics.switches import rough_places, sign_changes, switches
 from epijax._numerics.tracking import track_root
 from epijax.models._vaccine_allocation.accounts import Allocation, Stakes, Tally, Tax, accounts, fraction
 from epijax.models._vaccine_allocation.population import Density, clustered_rule, inside
@@ -26,9 +26,10 @@ if TYPE_CHECKING:
     from epijax.models._vaccine_allocation.model import VaccineAllocation
 
 _MOST_JUMPS = 12
+_MOST_HALVINGS = 48
 _TOLERANCE = 1e-5
 # Finer towards both ends, and on no round number: an edge that moves must not sit on one that does not.
-_PANELS = (1 - np.cos(np.linspace(0, np.pi, 32))) / 2
+_PANELS = (1 - np.cos(np.linspace(0, np.pi, 14))) / 2
 
 
 @solver
@@ -36,20 +37,29 @@ def policy_equilibrium(
     model: "VaccineAllocation", policy: Callable[[Array, Array], Array], levy: Tax
 ) -> Allocation:
     stakes = Stakes.of(model, levy.tax).off_the_corners()
+    guess = lax.stop_gradient(Settled.guess(stakes._replace(supply=jnp.zeros(()))).log_pool)
+
+    # Where two edges of the policy cross, or one turns back, the integrand in y has a kink of its own.
+    line, edges = _integrand(model, policy, stakes, guess.root, model.nodes)
+    served = lambda y: lax.stop_gradient(line(y)[0].vaccinated)
+    further_edges = rough_places(served, edges, _MOST_HALVINGS, order=model.nodes // 6)
+
+    def tally_at(log_pool: Array, nodes: int = model.nodes) -> tuple[Tally, Array]:
+        line, edges = _integrand(model, policy, stakes, log_pool, nodes)
+        return integrate(line, jnp.sort(jnp.append(edges, further_edges)), order=nodes // 6)
 
     def gap(log_pool: Array) -> Array:
-        return pool_gap(_tally(model, policy, stakes, log_pool, model.nodes)[0], log_pool)
+        return pool_gap(tally_at(log_pool)[0], log_pool)
 
     def frozen_gap(log_pool: Array, _: Array) -> tuple[Array, Array]:
         return (lax.stop_gradient(gap(log_pool)),) * 2
 
-    guess = lax.stop_gradient(Settled.guess(stakes._replace(supply=jnp.zeros(()))).log_pool)
     track, residual = track_root(frozen_gap, guess, jnp.zeros(()), LOG_POOL_BOUNDS, 1e-12)
     log_pool = implicit_scalar(gap, track.root)
-    tally, is_a_chance = _tally(model, policy, stakes, log_pool, model.nodes)
-    finer, _ = lax.stop_gradient(_tally(model, policy, stakes, track.root, model.nodes * 3 // 2))
+    tally, out_of_range = tally_at(log_pool)
+    finer, _ = lax.stop_gradient(tally_at(track.root, model.nodes * 3 // 2))
     code = first_failure(
-        (is_a_chance, Status.INVALID_PARAMETERS),
+        (out_of_range == 0, Status.INVALID_PARAMETERS),
         (tally.is_close_to(finer, _TOLERANCE), Status.INACCURATE),
         (abs(residual) * tally.pool < _TOLERANCE / 100, Status.NOT_CONVERGED),
         (tally.vaccinated <= model.supply + _TOLERANCE, Status.INFEASIBLE),
@@ -58,14 +68,14 @@ def policy_equilibrium(
     return Allocation(**accounts(model, tally, threshold, levy.tax), _code=code)
 
 
-def _tally(
+def _integrand(
     model: "VaccineAllocation",
     policy: Callable[[Array, Array], Array],
     stakes: Stakes,
     log_pool: Array,
     nodes: int,
-) -> tuple[Tally, Array]:
-    """The totals at a given pool, and whether the policy stayed between 0 and 1."""
+) -> tuple[Callable[[Array], tuple[Tally, Array]], Array]:
+    """The totals along a line of constant y, with a count of offers outside [0, 1], and their kinks."""
     density, risk = Density.of(model.types, nodes), stakes.danger * jnp.exp(log_pool)
     # Even a density that is linear in x needs more nodes under a policy that is not.
     x_nodes, x_weights = clustered_rule(max(len(density.x_rule[0]), nodes // 2))
@@ -92,6 +102,4 @@ def _tally(
     # A jump in x makes a kink in y where it leaves the region of those who would accept.
     on_the_rim = lambda y: jnp.concatenate([switches_at(least_willing(y), y), switches_at(jnp.ones(()), y)])
     kinks = jnp.stack([threshold, fraction(stakes.side_effect, risk)])
-    edges = jnp.sort(jnp.concatenate([_PANELS, kinks, sign_changes(on_the_rim, 2 * _MOST_JUMPS)]))
-    tally, out_of_range = integrate(line, edges, order=nodes // 6)
-    return tally, out_of_range == 0
+    return line, jnp.sort(jnp.concatenate([_PANELS, kinks, sign_changes(on_the_rim, 2 * _MOST_JUMPS)]))
