@@ -31,7 +31,8 @@ def node_weights(edges: Array, cell: Array, t: Array) -> Array:
     """The weights, along a last axis, that give the value at `t` from the values at the nodes of `cell`."""
     width = edges[cell + 1] - edges[cell]
     position = 2 * (t - edges[cell]) / jnp.where(width > 0, width, 1) - 1
-    return functools.reduce(lambda total, row: total * position[..., None] + row, _TO_POWERS[::-1], 0)
+    horner = lambda total, row: total * position[..., None] + row
+    return functools.reduce(horner, _TO_POWERS[-2::-1], jnp.asarray(_TO_POWERS[-1]))
 
 
 def interpolate(edges: Array, values: Array, t: Array) -> Array:

@@ -162,7 +162,7 @@ def _transition() -> Plot:
     figure, (axes,) = new_figure()
     axes.plot(_TIMES, 100 * path["I"], label="perfect-foresight path")
     axes.axhline(
-        100 * model.steady_state().prevalence, color=COLOURS[-1], linestyle=":", label="steady state"
+        100 * float(model.steady_state().prevalence), color=COLOURS[-1], linestyle=":", label="steady state"
     )
     axes.set(xlabel="time", ylabel="prevalence (%)", title="Figure 1b. The way to the steady state")
     axes.legend(loc="lower right")
@@ -178,7 +178,7 @@ def _vaccine_market(label: str, title: str, before: EndemicDistancing, after: En
         response, state = model.best_response(prevalence), model.steady_state()
         curves = {"vaccine demand": response.vaccine_demand, "required coverage": response.required_coverage}
         for colour, (curve, values) in zip(COLOURS, curves.items(), strict=False):
-            data[f"{curve} {case}".replace(" ", "_")] = values
+            data[f"{curve} {case}".replace(" ", "_")] = np.asarray(values)
             # A vaccine subsidy leaves the required coverage where it was.
             if model is before or curve == "vaccine demand" or label != "2":
                 axes.plot(100 * prevalence, 100 * values, style, color=colour, label=f"{curve}, {case}")

@@ -74,6 +74,8 @@ def test_the_times_set_neither_the_accuracy_nor_the_clock():
     short, long = MODEL.equilibrium(1000 + TS / 5), MODEL.equilibrium(5 * TS)
     assert_allclose(short.cost, long.cost, rtol=1e-7)
     assert_allclose(short["I"][::25], long["I"][:41], rtol=1e-7)
+    slow = MODEL.replace(beta=0.215, discount=1e-4)
+    assert_allclose(slow.equilibrium(TS / 5).cost, slow.equilibrium(20 * TS).cost, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import lambertw
 
 from epijax.models import ThresholdDistancing
-from tests.checks import assert_lowers_for_cuda
+from tests.checks import assert_lowers_for_cuda, central_difference
 
 MODEL = ThresholdDistancing()
 TS = np.linspace(0, 150, 601)
@@ -222,6 +222,12 @@ def test_tables_1_and_2_with_the_signs_that_are_wrong_mended():
         peak, final = np.sign(plateau_jacobian(values_of(model)))[:2, sure]
         assert peak.tolist() == [-1, 1, 1, -1, 1, 1]
         assert final.tolist() == [-1, 1, -1, 1, -1, -1]
+
+
+def test_the_derivative_of_regret():
+    at = values_of(MODEL)
+    regret = lambda scale: model_at(scale * at).phases().regret
+    assert_allclose(jax.jit(jax.jacfwd(regret))(1.0), central_difference(regret, 1.0), rtol=1e-5)
 
 
 def test_foresight_derivatives():

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from epijax._core.result import Result, kept
+from epijax._core.result import Result
 from epijax._core.solver import solver
 from epijax._core.status import Status, first_failure
 from epijax._numerics.monotone import rising_root
@@ -28,7 +28,7 @@ _GUESS_STEPS = 7
 class Response(Result):
     """People's choices and costs at a constant prevalence, with the curves of the paper's figures."""
 
-    prevalence: Array = kept()
+    prevalence: Array
     distancing: Array
     cost_susceptible: Array
     cost_infected: Array

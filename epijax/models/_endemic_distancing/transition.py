@@ -120,7 +120,7 @@ def equilibrium(
     )
     end = describe(people, prevalence, x, dearest_dose)
     if lookahead is None:
-        lookahead = jnp.minimum(14 / model.discount, 100 / model.gamma + 5 * model.immunity)
+        lookahead = _default_lookahead(model, end.coverage)
     epidemic = _Epidemic(
         people,
         unvaccinated=1 - end.coverage,
@@ -161,6 +161,13 @@ def equilibrium(
             (found.errors.max() <= tolerance, Status.INACCURATE),
         ),
     )
+
+
+def _default_lookahead(model: "EndemicDistancing", coverage: Array) -> Array:
+    """Long enough for people to stop caring, or else for the epidemic to settle, which is slow near R = 1."""
+    growth = model.beta * (1 - model.minimum_distancing) * (1 - coverage) - model.gamma
+    settling = 30 / jnp.clip(abs(growth), 0.05 * model.gamma, 0.3 * model.gamma)
+    return jnp.minimum(14 / model.discount, settling + 5 * model.immunity)
 
 
 def _solve(epidemic: _Epidemic, reported: Array, tolerance: Array, intervals: int) -> _Solution:

@@ -13,7 +13,7 @@ _OFFSETS = (-0.1, -0.01, 0.01, 0.1)
 
 
 def regret(course: Course) -> Array:
-    """Solve twice, the second time with edges that close in on each switch of the best response."""
+    """Solve three times, with edges that close in on each switch of the best response."""
     _, _, discount, cost, harm, _ = course.setting
 
     def solve(extra_edges: Array, _: None) -> tuple[Array, Array]:
@@ -22,7 +22,7 @@ def regret(course: Course) -> Array:
         urge = forces * (harm - outlooks[..., 0]) - discount * cost
         return _around_zeros(*lax.stop_gradient((node_times(edges).ravel(), urge.ravel()))), outlooks[0, 0, 1]
 
-    return lax.scan(solve, jnp.zeros(_MOST_SWITCHES * len(_OFFSETS)), length=2)[1][-1] / discount
+    return lax.scan(solve, jnp.zeros(_MOST_SWITCHES * len(_OFFSETS)), length=3)[1][-1] / discount
 
 
 def _outlooks(course: Course, edges: Array) -> tuple[Array, Array]:
