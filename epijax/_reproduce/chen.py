@@ -27,8 +27,8 @@ def checks() -> Iterator[Check]:
     yield Check("Example 4: reproductive number", "6", model.r0, tolerance=1e-9)
     yield Check("Example 4: endemic steady states", "3", states.count, tolerance=0)
     published = {"high": ("0.667", "100.0%"), "medium": ("0.769", "42.3%"), "low": ("0.833", "0.0%")}
-    for k, (level, (prevalence, uptake)) in enumerate(published.items()):
-        yield Check(f"Example 4, {level} coverage: prevalence", prevalence, states.prevalence[k])
+    for k, (level, (infected, uptake)) in enumerate(published.items()):
+        yield Check(f"Example 4, {level} coverage: prevalence", infected, states.prevalence[k])
         yield Check(f"Example 4, {level} coverage: uptake", uptake, states.uptake[k])
     yield Check("Example 4, no vaccine: prevalence", "0.833", _prevalence(model.replace(vaccine_cost=None)))
 
@@ -83,30 +83,28 @@ def _map(label: str, model: VoluntaryVaccination, prevalence: float, names: list
     axes.secondary_yaxis("right").set_ticks(limits, [r"$\gamma_v$", r"$\gamma_n$"])
     axes.set(xlabel="cost of vaccination, $c_v$", ylabel="cost of protection, $c_s$")
     axes.set_title(f"Who does what: Example 7's disease at prevalence {prevalence:.3f}")
-    patches = [Patch(color=COLOURS[k], alpha=0.7, label=name) for k, name in enumerate(names)]
-    figure.legend(
-        handles=sorted(patches, key=Patch.get_label), loc="outside lower center", ncols=2, frameon=False
-    )
+    patches = [Patch(color=COLOURS[k], alpha=0.7, label=names[k]) for k in np.argsort(names)]
+    figure.legend(handles=patches, loc="outside lower center", ncols=2, frameon=False)
     columns = {"vaccine_cost": vaccine, "protection_cost": protection, "region": np.array(names)[region]}
     return Plot(label, figure, {name: column[::10, ::10].ravel() for name, column in columns.items()})
 
 
 def _cheaper_protection() -> Plot:
-    """Example 4 with protection cheap enough that some choose it."""
-    before = _example_4().replace(protection_cost=Uniform(8.25, 14))
+    """Example 4 with costs at which some protect. Making that cheaper raises the middle state."""
+    before = _example_4().replace(protection_cost=Uniform(7, 47), vaccine_cost=Uniform(12.4, 12.9))
     levels = np.linspace(0.6, 0.9, 601)
     figure, (axes,) = new_figure(figsize=(7, 4.5))
     data = {"prevalence": levels}
     for name, model, style in (
         ("before", before, "-"),
-        ("after", before.replace(protection_subsidy=0.2), "--"),
+        ("after", before.replace(protection_subsidy=0.6), "--"),
     ):
         data[f"g_{name}"] = np.asarray(model.behaviour(levels).reproduction)
-        (line,) = axes.plot(levels, data[f"g_{name}"], style, label=f"{name} protection is made 0.2 cheaper")
+        (line,) = axes.plot(levels, data[f"g_{name}"], style, label=f"{name} protection is made 0.6 cheaper")
         states = model.steady_states().prevalence
         axes.plot(states, np.ones(len(states)), "o", color=line.get_color())
     axes.axhline(1, color="black", linewidth=0.8)
     axes.set(xlabel="prevalence, $P$", ylabel="$g(P)$, which is 1 in a steady state")
-    axes.set_title("Example 4 with $c_s$ between 8.25 and 14: the middle state rises")
+    axes.set_title("Example 4 with $c_s$ in [7, 47] and $c_v$ in [12.4, 12.9]")
     axes.legend(frameon=False)
     return Plot("3", figure, data)

@@ -81,7 +81,7 @@ def _along(market: VaccineMarket, r0: Any) -> Any:
 
 
 def _draw(label: str, r0: np.ndarray, cases: np.ndarray, panels: dict[str, dict[str, Any]]) -> Plot:
-    figure, all_axes = new_figure(3, 2, sharex=True) if len(panels) > 1 else new_figure(figsize=(7, 4.5))
+    figure, all_axes = new_figure(3, 2) if len(panels) > 1 else new_figure(figsize=(7, 4.5))
     data = {"r0": r0, "case": cases}
     for axes, (quantity, curves) in zip(all_axes, panels.items(), strict=True):
         for name, curve in curves.items():

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +41,7 @@ class Distribution(Model):
 
     @property
     @abc.abstractmethod
-    def support(self) -> tuple[ArrayLike, ArrayLike]:
+    def support(self) -> tuple[Any, Any]:
         """The least and greatest values of X. The least is finite; the greatest may be infinite."""
 
     @abc.abstractmethod

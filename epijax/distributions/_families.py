@@ -7,7 +7,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
-from jax.typing import ArrayLike
 
 from epijax._core.model import require_scalars
 from epijax._core.ranges import Parameter, parameter
@@ -43,7 +42,7 @@ class Uniform(_Family):
     _has_flat_density = True
 
     @property
-    def support(self) -> tuple[ArrayLike, ArrayLike]:
+    def support(self) -> tuple[Any, Any]:
         return self.low, self.high
 
     def cdf_inside(self, x: Array) -> Array:
@@ -66,7 +65,7 @@ class LogNormal(_Family):
     sigma: Parameter = parameter(1.0, above=0)
 
     @property
-    def support(self) -> tuple[ArrayLike, ArrayLike]:
+    def support(self) -> tuple[Any, Any]:
         return 0.0, math.inf
 
     def cdf_inside(self, x: Array) -> Array:
@@ -95,7 +94,7 @@ class Gamma(_Family):
     scale: Parameter = parameter(1.0, above=0)
 
     @property
-    def support(self) -> tuple[ArrayLike, ArrayLike]:
+    def support(self) -> tuple[Any, Any]:
         return 0.0, math.inf
 
     def cdf_inside(self, x: Array) -> Array:
@@ -124,7 +123,7 @@ class Beta(_Family):
     high: Parameter = parameter(1.0)
 
     @property
-    def support(self) -> tuple[ArrayLike, ArrayLike]:
+    def support(self) -> tuple[Any, Any]:
         return self.low, self.high
 
     def cdf_inside(self, x: Array) -> Array:

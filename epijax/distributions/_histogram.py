@@ -5,7 +5,6 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from epijax._core.ranges import Parameter, parameter
 from epijax.distributions._base import Distribution
@@ -37,7 +36,7 @@ class Histogram(Distribution):
         yield jnp.sum(self.weights) > 0, "weights must not all be zero"
 
     @property
-    def support(self) -> tuple[ArrayLike, ArrayLike]:
+    def support(self) -> tuple[Any, Any]:
         return self.edges[0], self.edges[-1]
 
     @property

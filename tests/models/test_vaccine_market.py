@@ -18,6 +18,9 @@ _RNG = np.random.default_rng(0)
 EFFICACY, HARM = _RNG.uniform(0.2, 0.97, (200, 1)), _RNG.uniform(0.5, 3, (200, 1))
 COST = EFFICACY * HARM * _RNG.uniform(0.01, 0.9, (200, 1))
 STRUCTURES = [np.inf, 3, 1]
+STATE_FIELDS = ["coverage", "price", "prevalence", "profit", "welfare", "deadweight_loss"]
+STATE_FIELDS += ["private_benefit", "social_benefit", "marginal_externality"]
+FIELDS = [*STATE_FIELDS, "subsidy", "first_best", "drug_profit", "drug_welfare"]
 
 
 @jax.jit
@@ -33,10 +36,6 @@ def _solve(*parameters):
         drug.welfare_advantage,
     )
     return jnp.stack([*fields, *others])
-
-
-STATE_FIELDS = ["coverage", "price", "prevalence", "profit", "welfare", "private_benefit", "social_benefit", "marginal_externality", "deadweight_loss"]
-FIELDS = [*STATE_FIELDS, "subsidy", "first_best", "drug_profit", "drug_welfare"]
 
 
 def curves(firms, r0=R0, efficacy=EFFICACY, cost=COST, subsidy=0.0):
