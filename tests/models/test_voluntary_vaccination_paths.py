@@ -72,6 +72,13 @@ def test_expectations_choose_the_steady_state():
     assert max(hopeful.regret, gloomy.regret) < 1e-9
 
 
+def test_a_population_that_reacts_sharply_still_solves():
+    model = EXAMPLE_7.replace(protection_cost=Uniform(1, 1.3))
+    path = model.equilibrium(**SIZES)
+    assert path["I"][-1] == pytest.approx(float(model.steady_states().prevalence[0]), abs=1e-4)
+    assert path.regret < 1e-6
+
+
 def test_corners():
     assert not EXAMPLE_7.equilibrium(**SIZES, i0=0)["I"].any()
     assert EXAMPLE_7.replace(beta=0.02, beta_vaccinated=0.01).equilibrium(**SIZES)["I"][-1] < 1e-4

@@ -1,5 +1,6 @@
 """The parameters and the calls."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
@@ -133,27 +134,33 @@ class VoluntaryVaccination(Model):
 
         At the start a share `i0` (by default 0.01) of every type is infected and `v0` vaccinated; or people
         are in the steady state numbered `leaving` of the model `before`, and the change surprises them.
-        The path is solved to a `horizon`, by when prevalence must be within `tolerance` of its goal.
+        The path is solved to a `horizon`, by when prevalence must be within `tolerance` of its goal. By
+        default that is `max(periods, 100) + 50`, and in a direct call 450 periods more if those are too few.
         """
         periods = _whole("periods", periods, 1, _LONGEST_HORIZON - 50)
-        horizon = max(periods, 100) + 50 if horizon is None else horizon
-        sizes = (
-            _whole("horizon", horizon, periods + 1, _LONGEST_HORIZON),
-            _whole("resolution", resolution, 8, 256),
+        first = (
+            max(periods, 100) + 50
+            if horizon is None
+            else _whole("horizon", horizon, periods + 1, _LONGEST_HORIZON)
         )
+        resolution = _whole("resolution", resolution, 8, 256)
         if before is not None:
             if i0 is not None or v0 is not None:
                 raise ValueError("give the start as i0 and v0 or as before, not both")
             self._require_same_people(before)
         start = 0.01 if i0 is None else i0, 0.0 if v0 is None else v0
         journey = transition.Journey(*start, toward, leaving, tolerance, before)
+        solve = functools.partial(_advised, _ADVICE_ON_PATHS, transition.equilibrium, self, journey, periods)
         try:
-            return _advised(_ADVICE_ON_PATHS, transition.equilibrium, self, journey, periods, *sizes)
+            return solve(first, resolution)
         except SolveError as error:
-            if error.status == Status.NO_SOLUTION:
-                _require_state("toward", self, toward)
-                _require_state("leaving", before, leaving)
-            raise
+            if error.status != Status.NO_SOLUTION:
+                raise
+            _require_state("toward", self, toward)
+            _require_state("leaving", before, leaving)
+            if horizon is not None:
+                raise
+        return solve(min(first + 450, _LONGEST_HORIZON), resolution)
 
     def _require_same_people(self, before: Any) -> None:
         if not isinstance(before, VoluntaryVaccination):

@@ -17,6 +17,7 @@ from epijax._core.ranges import Parameter, parameter
 from epijax._core.solver import solver
 from epijax._core.status import Status, first_failure
 from epijax._engine.path import KnownAppraisal, Path
+from epijax._numerics.edges import clamp
 from epijax._numerics.fixed_point import find_fixed_point, implicit_fixed_point
 from epijax.models._constants import require_constants
 from epijax.models._voluntary_vaccination import foresight, steady
@@ -68,12 +69,14 @@ def equilibrium(
     people = steady.population_of(model, pieces=resolution)
 
     def live(beliefs: Array) -> tuple[Cells, Thresholds, _People, dict[Any, Array]]:
-        cells, plans = cut(people, jnp.where(beliefs < 0, 0.0, beliefs), final, [final, *ends], resolution)
+        # The search may stray outside (0, 1], where no revision could scale a plan.
+        beliefs = clamp(beliefs, jnp.finfo(beliefs.dtype).tiny ** 0.25, 1.0)
+        cells, plans = cut(people, beliefs, final, [final, *ends], resolution)
         even = _People(
             *(jnp.full_like(cells.mass, share) for share in (1 - journey.i0 - journey.v0, journey.v0))
         )
         start = _settled_people(cells, ends[0]) if ends else even
-        return cells, plans, start, _simulate(model, cells, plans, start, None if ends else i0)
+        return cells, plans, start, _simulate(model, cells, plans, beliefs, start, None if ends else i0)
 
     outcome = lambda beliefs: live(beliefs)[-1]["I"]
     guess = final.prevalence + (i0 - final.prevalence) * (1 - model.mortality) ** jnp.arange(horizon)
@@ -139,16 +142,41 @@ def _settled_people(cells: Cells, state: Settled) -> _People:
     )
 
 
+def _revised(model: "VoluntaryVaccination", plan: Thresholds, belief: Array, prevalence: Array) -> Thresholds:
+    """`plan`, adjusted by rule of thumb where prevalence turns out other than foreseen.
+
+    That changes nothing at the fixed point. Away from it, it keeps a small error in beliefs from compounding
+    over the periods into a large one in prevalence.
+    """
+    plain, lessened, vaccine = (
+        jnp.where(foreseen > 0, actual / jnp.where(foreseen > 0, foreseen, 1.0), 1.0)
+        for actual, foreseen in zip(
+            steady.benefits(model, prevalence), steady.benefits(model, belief), strict=True
+        )
+    )
+    subsidies = (model.protection_subsidy,) * 2 + (model.vaccine_subsidy,) * 2
+    changes = zip(plan, subsidies, (plain, lessened, vaccine, vaccine), strict=True)
+    return Thresholds(*(limit + (limit - subsidy) * (ratio - 1) for limit, subsidy, ratio in changes))
+
+
 def _simulate(
-    model: "VoluntaryVaccination", cells: Cells, plans: Thresholds, start: _People, i0: Array | None
+    model: "VoluntaryVaccination",
+    cells: Cells,
+    plans: Thresholds,
+    beliefs: Array,
+    start: _People,
+    i0: Array | None,
 ) -> dict[str, Array]:
     """Each period's totals, as it begins, and its flows and cost."""
     mortality, mandated = model.mortality, steady.mandated_share(model)
     total = lambda shares: jnp.sum(cells.mass * shares)
 
     @jax.checkpoint
-    def step(state: tuple[_People, Array], now: Thresholds) -> tuple[tuple[_People, Array], dict[str, Array]]:
-        ((unvaccinated, vaccinated), prevalence), choices = state, cells.choices(now)
+    def step(
+        state: tuple[_People, Array], period: tuple[Thresholds, Array]
+    ) -> tuple[tuple[_People, Array], dict[str, Array]]:
+        (unvaccinated, vaccinated), prevalence = state
+        choices = cells.choices(_revised(model, *period, prevalence))
         bought = unvaccinated * choices.buys
         covered = vaccinated + bought
         caught = model.beta * prevalence * unvaccinated * (1 - choices.buys - choices.protects)
@@ -176,7 +204,7 @@ def _simulate(
         return (later, (1 - mortality) * ill), record
 
     first = total(1 - start.unvaccinated - start.vaccinated) if i0 is None else i0
-    return lax.scan(step, (start, first), plans)[1]
+    return lax.scan(step, (start, first), (plans, beliefs))[1]
 
 
 def _appraise(
