@@ -13,7 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from epijax._numerics.small_matrices import product, solve
+
 _LARGEST_RADIUS = 2.0
+_MOST_SHIFTS = 30
 # Twice the log-likelihood still to be gained, which is the squared distance in standard errors.
 _CONVERGED = 1e-11
 _FAINT = 1e-6  # a gain that a solver's own error may hide
@@ -106,7 +109,7 @@ def _secant_update(curvature: Array, step: Array, turn: Array) -> Array:
     image = curvature @ step
     expected, seen = step @ image, step @ turn
     updated = curvature - jnp.outer(image, image) / expected + jnp.outer(turn, turn) / seen
-    credible = (expected > 0) & (seen > 0) & (jnp.diag(updated) <= 4 * jnp.diag(curvature)).all()
+    credible = (expected > 0) & (seen > 0) & (_diagonal(updated) <= 4 * _diagonal(curvature)).all()
     return jnp.where(credible, updated, curvature)
 
 
@@ -127,15 +130,28 @@ def _bounded_step(
 
 
 def _trust_step(gradient: Array, curvature: Array, movable: Array, radius: Array) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(curvature * jnp.outer(movable, movable), symmetrize_input=False)
-    values = jnp.maximum(values, 1e-14 * values[-1] + 1e-30)
-    slopes = (gradient * movable) @ vectors
+    """The step of about the radius's length that solves (curvature + shift) step = -gradient, and Newton's."""
+    identity, downhill = jnp.eye(len(gradient)), -gradient * movable
+    ridge = jnp.where(movable, 1e-12 * _diagonal(curvature) + 1e-30, 1.0)
+    matrix = curvature * jnp.outer(movable, movable) + identity * ridge
 
-    def refine(_: Array, shift: Array) -> Array:  # Newton's method on 1 / length, which is nearly linear
-        step = slopes / (values + shift)
+    def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, shift, _, newton = state
+        inverse = solve(matrix + shift * identity, identity)
+        step = product(inverse, downhill)
         length = jnp.linalg.norm(step)
-        rise = (length / radius - 1) / jnp.sum((step / length) ** 2 / (values + shift))
-        return shift + jnp.where(length > radius, rise, 0.0)
+        # Newton's method on 1 / length, which is nearly linear in the shift.
+        rise = (length / radius - 1) / jnp.sum(step / length * product(inverse, step / length))
+        return k + 1, shift + rise, step, jnp.where(k == 0, step, newton)
 
-    shift = lax.fori_loop(0, 3, refine, jnp.max(abs(slopes) / radius - values, initial=0.0))
-    return -vectors @ (slopes / (values + shift)) * movable, -vectors @ (slopes / values) * movable
+    def is_too_long(state: tuple[Array, ...]) -> Array:
+        return (state[0] == 0) | ((state[0] < _MOST_SHIFTS) & (jnp.linalg.norm(state[2]) > 1.1 * radius))
+
+    _, _, step, newton = lax.while_loop(
+        is_too_long, refine, (jnp.int32(0), jnp.zeros(()), downhill, downhill)
+    )
+    return step, newton
+
+
+def _diagonal(matrix: Array) -> Array:
+    return jnp.sum(matrix * jnp.eye(len(matrix)), axis=1)

@@ -69,7 +69,8 @@ def bands(
         warn(f"the model could not be solved for {np.sum(~solved)} of {count} draws, which are left out")
     tails = [(1 - level) / 2, (1 + level) / 2]
     return {
-        name: np.stack([means[name][0], *np.quantile(data[name][:, solved], tails, axis=(0, 1))]) for name in data
+        name: np.stack([means[name][0], *np.quantile(data[name][:, solved], tails, axis=(0, 1))])
+        for name in data
     }
 
 

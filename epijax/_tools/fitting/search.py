@@ -18,6 +18,7 @@ from epijax._core.solver import solver
 from epijax._core.status import Status, first_failure
 from epijax._numerics.gauss_newton import Minimum, Quadratic, gauss_newton, select, unsearched
 from epijax._numerics.implicit import Push, implicit
+from epijax._numerics.small_matrices import with_row
 from epijax._tools.fitting.likelihood import Problem, Series
 from epijax._tools.fitting.uncertainty import Standing, covariance_and_standing, without_derivatives
 from epijax._tools.free import FreeParameters
@@ -131,7 +132,7 @@ def _search(
             jnp.isfinite(found.local.value), best.local.extra[2] @ found.local.extra[1], jnp.nan
         )
         best = select((k < starts) & (_rank(found) < _rank(best) - 1e-6), found, best)
-        return best, slopes.at[jnp.maximum(k - starts, 0)].set(slope)
+        return best, with_row(slopes, jnp.maximum(k - starts, 0), slope)
 
     expand = jax.jit(lambda x: expand_likelihood(at, x, is_noise))
     state = unsearched(expand, first), jnp.zeros_like(offsets)
@@ -186,19 +187,18 @@ def expand_likelihood(at: Callable[[Array], Problem], x: Array, is_noise: np.nda
 
     The noise's own parameters are orthogonal to the others, and need no solve.
     """
-    moves_mean = np.flatnonzero(~is_noise)
+    directions = np.eye(len(x))[~is_noise]
 
-    def flat_means(part: Array) -> tuple[Array, Series]:
-        means = at(x.at[moves_mean].set(part)).means()
+    def flat_means(move: Array) -> tuple[Array, Series]:
+        means = at(x + move @ directions).means()
         return ravel_pytree(means)[0], means
 
     def cost(x: Array, means: Series) -> Array:
         return -at(x).log_likelihood(means)
 
-    jacobian, means = jax.jacfwd(flat_means, has_aux=True)(x[moves_mean])
+    jacobian, means = jax.jacfwd(flat_means, has_aux=True)(jnp.zeros(len(directions)))
     weights = ravel_pytree(at(x).information(means))[0]
-    jacobian = jnp.where(weights[:, None] > 0, jacobian, 0.0)
-    jacobian = jnp.zeros((len(weights), len(x))).at[:, moves_mean].set(jacobian)
+    jacobian = jnp.where(weights[:, None] > 0, jacobian, 0.0) @ directions
     value, (gradient, in_means) = jax.value_and_grad(cost, argnums=(0, 1))(x, means)
     curvature = jacobian.T @ (weights[:, None] * jacobian)
     if is_noise.any():
