@@ -5,7 +5,7 @@ import warnings
 import jax
 import numpy as np
 from scipy.integrate import odeint
-from scipy.optimize import least_squares
+from scipy.optimize import least_squares, root
 
 import epijax as ej
 from benchmarks.harness import Race, duration, race, report, report_race, seconds, warm_seconds
@@ -22,18 +22,33 @@ def in_bed(model):
     return model.simulate(TS)["I"][1:]
 
 
-def scipy_fit(data, start, tolerance=1e-8, **method):
+def scipy_fit(data, start, **method):
     def field(state, _, beta, gamma):
         susceptible, infected = state.tolist()
         infections = beta * susceptible * infected / 763
         return -infections, infections - gamma * infected
 
     def residuals(x):
-        return (
-            odeint(field, (762.0, 1.0), TS, tuple(x.tolist()), rtol=tolerance, atol=tolerance)[1:, 1] - data
-        )
+        return odeint(field, (762.0, 1.0), TS, tuple(x.tolist()), rtol=1e-8, atol=1e-8)[1:, 1] - data
 
-    return least_squares(residuals, start, ftol=tolerance / 10, **method or {"bounds": (0, 5)}).x
+    return least_squares(residuals, start, ftol=1e-9, **method or {"bounds": (0, 5)}).x
+
+
+def exact_estimate(start):
+    """The root of the gradient, from the sensitivity equations at a tight tolerance."""
+
+    def field(state, _, beta, gamma):
+        susceptible, infected = state[:2]
+        contacts, slopes = susceptible * infected / 763, state[2:].reshape(2, 2)
+        by_state = beta / 763 * np.outer([-1, 1], [infected, susceptible]) - np.diag([0, gamma])
+        by_rates = np.array([[-contacts, 0], [contacts, -infected]])
+        return np.append(by_rates @ [beta, gamma], by_state @ slopes + by_rates)
+
+    def gradient(x):
+        path = odeint(field, [762, 1, 0, 0, 0, 0], TS, tuple(x), rtol=1e-12, atol=1e-12)[1:]
+        return (path[:, 1] - IN_BED) @ path[:, 4:]
+
+    return root(gradient, start, tol=1e-12).x
 
 
 def vector(fit):
@@ -44,7 +59,7 @@ def speed():
     start = [float(SCHOOL.beta), float(SCHOOL.gamma)]
     ours = lambda: ej.fit(in_bed, SCHOOL, IN_BED, FREE)
     report("first fit, compilation included", duration(seconds(ours)))
-    fit, exact = ours(), scipy_fit(IN_BED, start, tolerance=1e-12)
+    fit, exact = ours(), exact_estimate(start=scipy_fit(IN_BED, start))
     errors = [np.max(abs(found / exact - 1)) for found in (vector(fit), scipy_fit(IN_BED, start))]
     report("relative error, ours and SciPy's", f"{errors[0]:.1e}, {errors[1]:.1e}", errors[0] < 1e-6)
     report_race(

@@ -171,13 +171,10 @@ def test_estimates_have_exact_derivatives_and_a_bad_member_of_a_batch_harms_no_o
     assert_lowers_for_cuda(slope, Y, 1.0)
 
 
-def test_a_variable_that_predict_reads_is_never_stale():
-    stretch = 1.0
-    predict = lambda model: stretch * line(model)
-    slopes = []
-    for stretch in (1.0, 2.0):  # noqa: B007
-        slopes.append(ej.fit(predict, Line(), Y, {"level": (None, None), "slope": (0, 5)}).model.slope)
-    np.testing.assert_allclose(slopes, [EXACT.slope, EXACT.slope / 2])
+def test_a_variable_that_predict_reads_is_never_stale(fit, monkeypatch):
+    monkeypatch.setitem(globals(), "X", X[:5])
+    with pytest.raises(ValueError, match=r"predict returned shape \(5,\)"):
+        ej.fit(line, Line(), Y, FREE)
 
 
 def test_new_values_do_not_recompile(fit):
