@@ -20,19 +20,20 @@ from epijax._numerics.ode import solve_ode
 
 @solver
 def simulate(
-    model: Any, ts: Array, given: dict[str, Any], tolerance: float, max_steps: int, step: float | None = None
+    model: Any, ts: Array, given: dict[str, Any], tolerance: Any, max_steps: int, step: float | None = None
 ) -> Path:
     system = System(model)
     has_costs = _has_costs(system, given, ts[0])
 
     def field(t: Array, state: Rows, args: Any) -> tuple[Rows, Any]:
-        system, given, t0 = System(args[0]), *args[1:]
+        model, given, t0 = args
+        system = System(model)
         actions = actions_at(system, given, t)
         now = system.situation(t, state, actions, actions)
         flows = system.flows(now, state)
         # Nobody's steps should pay for costs that the model does not have.
         cost = jnp.exp(-system.discount * (t - t0)) * total(state, now.costs) if has_costs else None
-        lowest = functools.reduce(jnp.minimum, map(jnp.min, (*now.rates.values(), *now.births.values())), 0.0)
+        lowest = functools.reduce(jnp.minimum, map(jnp.min, (*now.rates.values(), *now.births.values())), jnp.zeros(()))
         return system.change(flows), (flows, cost, jnp.minimum(lowest + NEGLIGIBLE_RATE, 0.0))
 
     nudged_model, nudged_given = with_distinct_dates((model, given), ts)

@@ -42,8 +42,8 @@ class Loop(Protocol):
     def pullback(self, inputs: Leaves, moved: Positions, cotangents: Leaves, wanted: Positions) -> Leaves: ...
 
 
-def differentiable_both_ways(loop: Loop, inputs: Leaves, output_types: Leaves, source: Any) -> Leaves:
-    """`loop.forward(inputs)`. `source` shows a reader of the jaxpr, or a hash of it, what the loop computes."""
+def differentiable_both_ways(loop: Loop, inputs: Leaves, output_types: list[Any], source: Any) -> Leaves:
+    """`loop.forward(inputs)`. `source` puts what the loop computes into the jaxpr, and so into its hash."""
     return _Form(loop, source, _types(inputs), _types(output_types), open=None)(inputs)
 
 

@@ -56,7 +56,7 @@ def solve_ode(
     leaves, state_tree = jax.tree.flatten(start)
 
     def slopes(t: Array, state: Leaves) -> tuple[Any, Any]:
-        change, integrands = field(t, state_tree.unflatten(state), args)
+        change, integrands = field(t, jax.tree.unflatten(state_tree, state), args)
         change = jax.tree.map(lambda leaf, slope: jnp.broadcast_to(slope, leaf.shape), start, change)
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), (change, integrands))
 
@@ -68,12 +68,12 @@ def solve_ode(
     row_types = [jax.ShapeDtypeStruct((len(ts), *leaf.shape), leaf.dtype) for leaf in final_types]
     is_few_scalars = len(final_types) <= _MOST_SCALARS_ABREAST and not any(leaf.shape for leaf in final_types)
     *outputs, code = differentiable_both_ways(
-        _Loop(problem_tree.unflatten, _LANES if is_few_scalars else 1),
+        _Loop(functools.partial(jax.tree.unflatten, problem_tree), _LANES if is_few_scalars else 1),
         inputs,
         [*row_types, *final_types, problem.tolerance],
         source=(problem.jaxpr, max_steps),
     )
-    rows, final = tree.unflatten(outputs[: len(row_types)]), tree.unflatten(outputs[len(row_types) :])
+    rows, final = (jax.tree.unflatten(tree, part) for part in (outputs[: len(row_types)], outputs[len(row_types) :]))
     return Integration(rows[0], rows[1], code.astype(jnp.int32), final)
 
 

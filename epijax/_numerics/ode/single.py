@@ -57,13 +57,13 @@ class _Unchecked(diffrax.AbstractAdjoint):
 
     saveat: diffrax.SaveAt
 
-    def loop(self, **options: Any) -> Any:  # type: ignore[override]
+    def loop(self, **options: Any) -> Any:
         return diffrax.ForwardMode().loop(**options | {"saveat": self.saveat, "t1": math.inf})
 
 
 class _Interpolation(diffrax.AbstractLocalInterpolation):
-    t0: Array
-    t1: Array
+    t0: Array  # type: ignore[misc]
+    t1: Array  # type: ignore[misc]
     curve: Curve
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Leaves:
@@ -79,10 +79,10 @@ class _LeanTsit5(diffrax.AbstractSolver):
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = _Interpolation
 
-    def init(self, *_: Any) -> None:  # type: ignore[override]
+    def init(self, *_: Any) -> None:
         return None
 
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Leaves, *_: Any) -> Any:  # type: ignore[override]
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Leaves, *_: Any) -> Any:
         step = take_step(self.problem, t0, t1, y0)
         return step.end, self.control.excess(t1 - t0, y0, step), {"curve": step.curve}, None, _FINE
 
@@ -97,11 +97,11 @@ class _Controller(diffrax.AbstractStepSizeController):
     def wrap(self, direction: Any) -> Any:
         return self
 
-    def init(self, terms: Any, t0: Any, *_: Any) -> Any:  # type: ignore[override]
+    def init(self, terms: Any, t0: Any, *_: Any) -> Any:
         pace = self.control.first_pace()
         return self._reach(t0, pace), pace
 
-    def adapt_step_size(self, t0: Any, t1: Any, *given: Any) -> Any:  # type: ignore[override]
+    def adapt_step_size(self, t0: Any, t1: Any, *given: Any) -> Any:
         *_, excesses, _, pace = given
         accepted, pace = self.control.judge(t1 - t0, pace, excesses)
         t = jnp.where(accepted, t1, t0)

@@ -130,7 +130,7 @@ class Course:
 
 
 def by_rows(rebuild: Rebuild, inputs: Leaves, moved: Positions) -> tuple[Leaves, Array]:
-    """The solution's rows and its code. After each step, the rows that it has passed are written one by one."""
+    """The solution's rows and its code. The rows that a step has passed are written one by one."""
     course = Course(rebuild, inputs, moved)
     ts, spare = course.problem.ts, len(course.problem.ts)
 
@@ -172,8 +172,8 @@ def by_windows(rebuild: Rebuild, inputs: Leaves, moved: Positions) -> tuple[Leav
         return course.walk(walker, fill, repeated(walker.y, len(times)), until=lax.stop_gradient(times[-1]))
 
     start = course.start()
-    walker, rows = lax.scan(cross, start, windows)
-    rows = [jnp.append(first, rest.ravel()[: len(later)]) for first, rest in zip(start.y, rows, strict=True)]
+    walker, filled = lax.scan(cross, start, windows)
+    rows = [jnp.append(y, rest.ravel()[: len(later)]) for y, rest in zip(start.y, filled, strict=True)]
     return rows, walker.y, course.code(walker)
 
 

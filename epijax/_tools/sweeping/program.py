@@ -1,7 +1,7 @@
 """What happens at one point of a sweep, traced once: the outputs and a status code."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -44,7 +44,7 @@ class Program:
         found: list[Any] = []
 
         def at_point(leaves: list[Array], values: list[Array]) -> Any:
-            point = eqx.combine(tree.unflatten(leaves), rest).replace(
+            point = eqx.combine(jax.tree.unflatten(tree, leaves), rest).replace(
                 **dict(zip(design.columns, values, strict=True))
             )
             outputs, codes = named_outputs(function(point))
@@ -110,5 +110,5 @@ def _fixed_value(jaxpr: Any, variable: Any, shared: list[Any]) -> np.ndarray | N
     needed, used = dce_jaxpr(jaxpr.replace(outvars=[variable]), [True])
     if any(used[len(shared) :]):
         return None
-    inputs: Iterable[Any] = (value for value, is_used in zip(shared, used, strict=False) if is_used)
+    inputs = (value for value, is_used in zip(shared, used, strict=False) if is_used)
     return np.asarray(jax.core.eval_jaxpr(needed, [], *inputs)[0])

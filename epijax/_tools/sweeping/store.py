@@ -130,7 +130,7 @@ class Store:
             )
 
     def _create_arrays(self, group: Any) -> None:
-        import zarr
+        import zarr.codecs
 
         design = self.layout.design
         options: dict[str, Any] = {
