@@ -8,10 +8,20 @@ import functools
 import tempfile
 
 import numpy as np
+from scipy.optimize import brentq
 
 import epijax as ej
 from benchmarks import bench_endemic as endemic
-from benchmarks.harness import Race, duration, peak_megabytes, race, report, report_race, seconds, warm_seconds
+from benchmarks.harness import (
+    Race,
+    duration,
+    peak_megabytes,
+    race,
+    report,
+    report_race,
+    seconds,
+    warm_seconds,
+)
 from benchmarks.peers import nash_by_solve_bvp
 
 ACCURACY = 1e-6
@@ -40,6 +50,13 @@ def per_point(ours, our_count, peer, peer_count, rounds=2):
     return Race(times.ours / our_count, times.peer / peer_count)
 
 
+def prevalence_by_brentq(beta, harm, rtol):
+    if beta <= endemic.GAMMA:
+        return 0.0
+    x = brentq(endemic.condition, 0.0, 1 - endemic.GAMMA / beta, args=(beta, harm), xtol=1e-15, rtol=rtol)
+    return (1 - endemic.GAMMA / (beta * (1 - x))) / endemic.REMOVED
+
+
 def steady_states():
     model = ej.models.EndemicDistancing(
         gamma=endemic.GAMMA,
@@ -48,15 +65,18 @@ def steady_states():
         distancing_cost=ej.PowerCost(endemic.SCALE),
     )
     grid = lambda rows: {"beta": np.linspace(0.15, 1.5, rows), "harm": np.linspace(0.05, 2, 1000)}
-    ours = lambda rows=1000, **options: ej.sweep(lambda m: m.steady_state().prevalence, model, grid=grid(rows), **options)
+    ours = lambda rows=1000, **options: ej.sweep(
+        lambda m: m.steady_state().prevalence, model, grid=grid(rows), **options
+    )
     report("1,000,000 steady states, first call", duration(seconds(ours)))
     memory = peak_megabytes()
     report("  peak memory so far", f"{memory:.0f} MB (target 1500 MB)", memory < 1500)
 
     indices, points = spread(grid(1000), 5000)
-    peer = lambda: [endemic.prevalence_by_brentq(*point) for point in points.tolist()]
-    assert is_accurate(ours()["value"].values.ravel()[indices], peer())
-    report_race("  against a brentq loop", per_point(ours, 10**6, peer, len(points)), 100)
+    peer = lambda rtol: [prevalence_by_brentq(beta, harm, rtol) for beta, harm in points.tolist()]
+    assert is_accurate(ours()["value"].values.ravel()[indices], peer(1e-14))
+    rtol = loosest(TOLERANCES, peer, peer(1e-14))
+    report_race("  against a brentq loop", per_point(ours, 10**6, lambda: peer(rtol), len(points)), 100)
 
     def stored(rows):
         with tempfile.TemporaryDirectory() as folder:
@@ -88,20 +108,30 @@ def sir_runs():
     assert is_accurate(ours()[indices], reference)
 
     rtol = loosest(TOLERANCES, lambda rtol: peers.by_odeint(few, rtol), reference)
-    report_race("  against an odeint loop", per_point(ours, count, lambda: peers.by_odeint(few, rtol), len(few)), 100)
+    report_race(
+        "  against an odeint loop", per_point(ours, count, lambda: peers.by_odeint(few, rtol), len(few)), 100
+    )
 
     pid = loosest(TOLERANCES, lambda rtol: peers.by_diffrax(few, rtol), reference)
-    report_race("  against a vmap of diffrax", per_point(ours, count, lambda: peers.by_diffrax(many, pid), len(many)), 1)
+    report_race(
+        "  against a vmap of diffrax",
+        per_point(ours, count, lambda: peers.by_diffrax(many, pid), len(many)),
+        1,
+    )
 
-    # A fixed step must also pass its own check at every point, so its tolerance is the one that it is judged by.
-    checked = lambda **settings: np.where(np.isfinite(found := ours(**settings)).all(), found[indices], np.nan)
-    tolerance = loosest(TOLERANCES[2:], lambda tolerance: checked(tolerance=tolerance), reference)
-    step = loosest([2.0, 1.5, 1.25, 1.0, 0.8, 0.6, 0.5, 0.4], lambda h: checked(step=h, tolerance=1e-4), reference)
+    # A setting counts only if every point is ok and the sampled ones are accurate.
+    checked = lambda **settings: np.where(
+        np.isfinite(found := ours(**settings)).all(), found[indices], np.nan
+    )
+    tolerance = loosest(TOLERANCES[3:], lambda tolerance: checked(tolerance=tolerance), reference)
+    step = loosest([1.25, 1.0, 0.8, 0.6, 0.4], lambda h: checked(step=h, tolerance=1e-4), reference)
     candidates = [{"tolerance": tolerance}, {"step": step, "tolerance": 1e-4}]
     fastest = min(candidates, key=lambda settings: warm_seconds(lambda: ours(**settings), repeats=1))
     steps = loosest(range(1, 20), lambda steps: peers.by_numba(few, steps), reference)
     everything = np.stack(np.meshgrid(*grid.values(), indexing="ij"), axis=-1).reshape(count, 2)
-    times = per_point(lambda: ours(**fastest), count, lambda: peers.by_numba(everything, steps), count, rounds=3)
+    times = per_point(
+        lambda: ours(**fastest), count, lambda: peers.by_numba(everything, steps), count, rounds=3
+    )
     label = ", ".join(f"{name}={value:.2g}" for name, value in fastest.items())
     report_race(f"  with {label}, against Numba RK4", times, 1.5)
 

@@ -1,4 +1,4 @@
-"""Many SIR runs by other means. Each returns the daily peak and the final susceptibles for rows of (beta, gamma)."""
+"""Many SIR runs by other means: for each row of (beta, gamma), the daily peak and the final susceptibles."""
 
 import diffrax
 import jax
@@ -18,7 +18,9 @@ def slopes(state, t, beta, gamma):
 
 
 def by_odeint(points, rtol):
-    runs = (odeint(slopes, (1 - I0, I0), TS, tuple(p), rtol=rtol, atol=rtol * I0 / 10) for p in points.tolist())
+    runs = (
+        odeint(slopes, (1 - I0, I0), TS, tuple(p), rtol=rtol, atol=rtol * I0 / 10) for p in points.tolist()
+    )
     return np.array([(run[:, 1].max(), run[-1, 0]) for run in runs])
 
 

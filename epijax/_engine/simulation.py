@@ -33,7 +33,9 @@ def simulate(
         flows = system.flows(now, state)
         # Nobody's steps should pay for costs that the model does not have.
         cost = jnp.exp(-system.discount * (t - t0)) * total(state, now.costs) if has_costs else None
-        lowest = functools.reduce(jnp.minimum, map(jnp.min, (*now.rates.values(), *now.births.values())), jnp.zeros(()))
+        lowest = functools.reduce(
+            jnp.minimum, map(jnp.min, (*now.rates.values(), *now.births.values())), jnp.zeros(())
+        )
         return system.change(flows), (flows, cost, jnp.minimum(lowest + NEGLIGIBLE_RATE, 0.0))
 
     nudged_model, nudged_given = with_distinct_dates((model, given), ts)

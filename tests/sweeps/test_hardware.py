@@ -25,8 +25,8 @@ def outputs(model):
     return {"final": final, "slope": slope}
 
 used, compile = set(), jax.stages.Lowered.compile
-def spy(lowered):
-    compiled = compile(lowered)
+def spy(lowered, options):
+    compiled = compile(lowered, options)
     used.update(compiled.output_shardings[0].device_set)
     assert not compiled.output_shardings[0].is_fully_replicated and "all-reduce" not in compiled.as_text()
     return compiled

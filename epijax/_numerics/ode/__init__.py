@@ -73,8 +73,15 @@ def solve_ode(
         [*row_types, *final_types, problem.tolerance],
         source=(problem.jaxpr, max_steps),
     )
-    rows, final = (jax.tree.unflatten(tree, part) for part in (outputs[: len(row_types)], outputs[len(row_types) :]))
+    outputs = _spoiled(outputs, code)
+    rows, final = (
+        jax.tree.unflatten(tree, part) for part in (outputs[: len(row_types)], outputs[len(row_types) :])
+    )
     return Integration(rows[0], rows[1], code.astype(jnp.int32), final)
+
+
+def _spoiled(outputs: Leaves, code: Array) -> Leaves:
+    return [leaf * jnp.where(code == 0, 1.0, jnp.nan) for leaf in outputs]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -92,8 +99,8 @@ class _Loop:
             rows, code = walking.by_rows(rebuild, inputs, moved) if moved else single.solve(rebuild(inputs))
             rows = rebuild(inputs).unpack(rows)
             final = [leaf[-1] for leaf in rows]
-        taint = jnp.where(code == 0, 1.0, jnp.nan)
-        return [*(leaf * taint for leaf in (*rows, *final)), code.astype(float)]
+        # The steps of a derivative can fail where those of the solution do not.
+        return [*(_spoiled([*rows, *final], code) if moved else [*rows, *final]), code.astype(float)]
 
     def pullback(self, inputs: Leaves, moved: Positions, cotangents: Leaves, wanted: Positions) -> Leaves:
         rebuild, count = functools.partial(self._rebuild, packed=True, adaptive=True), len(cotangents) // 2

@@ -77,7 +77,9 @@ def pullback(
     now = _Retreat(
         jnp.int32(max_steps + 1), jnp.int32(len(ts) - 1), _zeros(start.y), _zeros(chosen), by_times
     )
-    failed, now = lax.while_loop(lambda carried: carried[1].steps_left > 0, undo_stretch, (jnp.asarray(False), now))
+    failed, now = lax.while_loop(
+        lambda carried: carried[1].steps_left > 0, undo_stretch, (jnp.asarray(False), now)
+    )
 
     start_back = jax.vjp(lambda values: (problem_at(values).initial(), problem_at(values).ts), chosen)[1]
     by_times = jnp.zeros_like(ts) if now.by_times is None else now.by_times

@@ -82,11 +82,11 @@ def _unrolled_stages(slopes: Callable[..., Leaves], length: Array, state: Leaves
     stages = [slopes(0.0, 1.0, state)]
     for node, side, weights in zip(_NODES[1:].tolist(), _SIDES[1:].tolist(), _WEIGHTS[1:], strict=True):
         moves = zip(state, _combine(weights, stages), strict=False)
-        stages.append(slopes(node, side, [_computed_once(y + length * slope) for y, slope in moves]))
+        stages.append(slopes(node, side, [computed_once(y + length * slope) for y, slope in moves]))
     return stages
 
 
-def _computed_once(value: Array) -> Array:
+def computed_once(value: Array) -> Array:
     """`value`. XLA redoes cheap arithmetic for each of its readers, but never a division."""
     return value / jax.lax.stop_gradient(1 + 0 * value)
 
@@ -159,14 +159,15 @@ class Control(NamedTuple):
         ratios = []
         for k, (start, end, error, rise) in enumerate(zip(y0, step.end, step.error, step.rise, strict=True)):
             growth = jnp.where(start == 0, jnp.abs(error), jnp.maximum(jnp.where(end < 0, -rise, rise), 0))
-            size = jnp.maximum(jnp.abs(start), jnp.abs(end)) + infancy * growth + last_resort
+            size = jnp.maximum(jnp.abs(start), jnp.abs(end))
+            size = size + infancy * growth + last_resort if self.fixed is None else size
             size = size if floors is None else size + jnp.abs(floors[k])
             ratios.append(jnp.abs(error) / (allowed * size + precision.tiny) + 0 * end)  # NaN on overflow
         return ratios
 
     def judge(self, length: Array, pace: Pace, excesses: Leaves) -> tuple[Any, Pace]:
         """Whether to accept a step, and the pace after it."""
-        excess = _computed_once(_largest(excesses))
+        excess = computed_once(_largest(excesses))
         accurate, finite = excess <= 1, jnp.isfinite(excess)
         if self.fixed is not None:
             spent = pace.spent + _MOST_SHARE * excess

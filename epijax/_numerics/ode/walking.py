@@ -16,12 +16,12 @@ from jax import Array, lax
 
 from epijax._core.status import Status, first_failure
 from epijax._numerics.ode.problem import Leaves, Problem
-from epijax._numerics.ode.steps import Control, Curve, Pace, Step, take_step
+from epijax._numerics.ode.steps import Control, Curve, Pace, Step, computed_once, take_step
 from epijax._numerics.two_way import Positions, substitute
 
 Rebuild = Callable[[list[Any]], Problem]
 
-_WIDEST_WINDOW = 16
+_WIDEST_WINDOW = 8
 _PROBE_SLACK = 1.5  # the probe is a safeguard: it should not shorten steps that suit the solution
 
 
@@ -160,21 +160,29 @@ def by_windows(rebuild: Rebuild, inputs: Leaves, moved: Positions) -> tuple[Leav
     XLA then also drops the rows that nobody reads.
     """
     course = Course(rebuild, inputs, moved)
-    later = course.problem.ts[1:]
-    count = -(-len(later) // _WIDEST_WINDOW)
-    windows = jnp.pad(later, (0, -len(later) % count), mode="edge").reshape(count, -1)
+    ts = course.problem.ts
+    width = min(_WIDEST_WINDOW, len(ts))
+    padded = jnp.pad(ts, (0, -len(ts) % width), mode="edge")
 
-    def cross(walker: Walker, times: Array) -> tuple[Walker, Leaves]:
-        def fill(rows: Leaves, _: Walker, span: Span, curve: Curve, accepted: Array) -> Leaves:
+    def cross(carried: tuple[Walker, Leaves], first: Array) -> tuple[tuple[Walker, Leaves], None]:
+        (walker, rows), times = carried, lax.dynamic_slice_in_dim(padded, first, width)
+
+        def fill(window: Leaves, _: Walker, span: Span, curve: Curve, accepted: Array) -> Leaves:
             # Later times get a wrong value from this step, and the right one from a later step.
-            return _choose(times > jnp.where(accepted, span.t0, jnp.inf), curve.at(times), rows)
+            curve = curve._replace(terms=[[y0, *map(computed_once, rest)] for y0, *rest in curve.terms])
+            return _choose(times > jnp.where(accepted, span.t0, jnp.inf), curve.at(times), window)
 
-        return course.walk(walker, fill, repeated(walker.y, len(times)), until=lax.stop_gradient(times[-1]))
+        walker, window = course.walk(
+            walker, fill, repeated(walker.y, width), until=lax.stop_gradient(times[-1])
+        )
+        return (
+            walker,
+            [lax.dynamic_update_slice_in_dim(*pair, first, 0) for pair in zip(rows, window, strict=True)],
+        ), None
 
-    start = course.start()
-    walker, filled = lax.scan(cross, start, windows)
-    rows = [jnp.append(y, rest.ravel()[: len(later)]) for y, rest in zip(start.y, filled, strict=True)]
-    return rows, walker.y, course.code(walker)
+    start, firsts = course.start(), np.arange(0, len(padded), width, dtype=np.uint32)
+    (walker, rows), _ = lax.scan(cross, (start, repeated(start.y, len(padded))), firsts)
+    return [leaf[: len(ts)] for leaf in rows], walker.y, course.code(walker)
 
 
 def step_over(problem: Problem, span: Span, y: Leaves) -> Step:

@@ -35,6 +35,11 @@ def _largest_array(jaxpr: Any) -> int:
     return _largest_arrays[jaxpr]
 
 
+def compile_for(platform: str, lowered: Any) -> Any:
+    # XLA leaves half of the widest vectors unused unless asked. A CPU without them ignores the wish.
+    return lowered.compile({"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else None)
+
+
 def in_chunks(run: Callable[[Arrays], list[Any]], size: int, points: Arrays) -> Arrays:
     """`run` on `size` points at a time. The last chunk is filled up with repeats, which are dropped."""
     count, parts = len(points[0]), []

@@ -16,7 +16,7 @@ import numpy as np
 
 from epijax._core.extras import import_extra
 from epijax._tools.sweeping import machine
-from epijax._tools.sweeping.chunks import Arrays, in_chunks, points_per_device
+from epijax._tools.sweeping.chunks import Arrays, compile_for, in_chunks, points_per_device
 from epijax._tools.sweeping.program import Program
 
 _compiling = threading.Lock()
@@ -68,4 +68,4 @@ def _run(serialised: bytes, size: int, *points: np.ndarray) -> Arrays:
 def _compile(serialised: bytes) -> Any:
     exported = jax.export.deserialize(bytearray(serialised))
     chunk = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in exported.in_avals]
-    return jax.jit(exported.call).lower(chunk).compile()
+    return compile_for(exported.platforms[0], jax.jit(exported.call).lower(chunk))

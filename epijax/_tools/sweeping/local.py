@@ -13,7 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from epijax._tools.sweeping import machine
-from epijax._tools.sweeping.chunks import Arrays, in_chunks, points_per_device
+from epijax._tools.sweeping.chunks import Arrays, compile_for, in_chunks, points_per_device
 from epijax._tools.sweeping.digest import Digest
 from epijax._tools.sweeping.program import Program
 
@@ -75,7 +75,7 @@ class Local:
                 )
             jitted = jax.jit(function, in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs))
             shared = jax.eval_shape(lambda: self.program.shared)
-            _compiled[key] = jitted.lower(shared, chunk).compile(), self.program.jaxpr
+            _compiled[key] = compile_for(self.platform, jitted.lower(shared, chunk)), self.program.jaxpr
         _compiled.move_to_end(key)
         while len(_compiled) > _PROGRAMS_KEPT:
             _compiled.popitem(last=False)

@@ -103,7 +103,7 @@ class Store:
             key for key in ours if key.startswith("parameter.") and stored.get(key) != ours[key]
         )
         differences = {
-            "epijax_sweep_format": f"it has format version {stored['epijax_sweep_format']}, not {FORMAT_VERSION}",
+            "epijax_sweep_format": f"its format is version {stored['epijax_sweep_format']}",
             "model": f"its model is {stored.get('model')}",
             "points_digest": "it has other points",
             **{key: f"its {key.removeprefix('parameter.')} is {stored.get(key)}" for key in parameters},

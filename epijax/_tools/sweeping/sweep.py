@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 # Chunks are handed out and saved in blocks: enough of them that a kill loses little, and none of them large.
 _BLOCKS, _LARGEST_BLOCK_BYTES = 64, 2**24
+_BOOKKEEPING_BYTES = 256  # for a point's inputs and the text of its reason
 _FEWEST_CHUNKS_ON_A_CPU = 16
 _QUIET_SECONDS = 1.0
 
@@ -69,9 +70,8 @@ def sweep(
 
     fewest_chunks = max(engine.slots, _FEWEST_CHUNKS_ON_A_CPU if engine.platform == "cpu" else 1)
     chunk = chunk_size or min(engine.chunk_size(), math.ceil(design.size / fewest_chunks))
-    largest = min(
-        design.size // max(_BLOCKS, 4 * engine.slots), _LARGEST_BLOCK_BYTES // program.bytes_per_point
-    )
+    block_bytes = program.bytes_per_point + _BOOKKEEPING_BYTES
+    largest = min(design.size // max(_BLOCKS, 4 * engine.slots), _LARGEST_BLOCK_BYTES // block_bytes)
     box = design.box(chunk * max(largest // chunk, 1))
     with contextlib.nullcontext() if out is None else reserved(out) as path:
         sink = (
