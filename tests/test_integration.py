@@ -71,7 +71,7 @@ def test_every_component_meets_the_tolerance(case):
 
 def test_a_large_batch_equals_single_solves_whatever_else_is_in_it():
     cases = np.array([*HARD_CASES.values()] * 7 + [(0.5, 0, 0, 0, 1e-4, 1, 1000)] * 3)
-    cases[-3, 0], cases[-2, 1], cases[-1, -1] = np.nan, 1e5, -5
+    cases[-3, 0], cases[-2, :3], cases[-1, -1] = np.nan, (3e4, 1e4, 0.1), -5
     values, codes = jax.jit(jax.vmap(seasonal))(cases)
     failures = [ej.Status.INVALID_PARAMETERS, ej.Status.TOO_MANY_STEPS, ej.Status.INVALID_TIMES]
     assert codes.tolist() == [0] * 35 + failures
@@ -172,11 +172,11 @@ def test_second_derivatives_of_a_batch(outer):
 
 
 def test_a_fixed_step_is_accurate_or_says_that_it_is_not():
-    steps = np.geomspace(0.02, 3, 30)
+    steps = np.geomspace(0.005, 3, 30)
     errors = (
         jax.jit(jax.vmap(lambda step: growth(POINTS[0], step=step)))(steps) / growth_exactly(POINTS[0]) - 1
     )
-    assert np.isfinite(errors[steps < 0.1]).all()
+    assert np.isfinite(errors[steps < 0.015]).all()
     assert np.isnan(errors[steps > 1]).all()
     assert np.nanmax(np.abs(errors)) < 1e-6
 

@@ -49,9 +49,8 @@ def plot_sweep(
     x, y = _choose_axes(values, x, y)
     if kind is None:
         is_path = "ok" in result and not set(values.dims) <= set(result["ok"].dims)
-        kind = (
-            "regime" if labels else "line" if y is None or is_path else "regime" if is_discrete else "heatmap"
-        )
+        is_plane = y is not None and not is_path and values[y].dtype.kind in "fiu"
+        kind = "regime" if labels or (is_plane and is_discrete) else "heatmap" if is_plane else "line"
     if kind != "line" and y is None:
         raise ValueError(f"a {kind} plot needs two dimensions, but {output} varies only with {x}")
     if axes is None:

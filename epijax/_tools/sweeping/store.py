@@ -211,10 +211,17 @@ def _identity(layout: Layout, program: Program) -> dict[str, Any]:
     digest = Digest(portable=True)
     return {
         "epijax_sweep_format": FORMAT_VERSION,
-        "written_with": f"epijax {importlib.metadata.version('epijax')} and jax {jax.__version__}",
+        "written_with": f"epijax {_version()} and jax {jax.__version__}",
         "points_digest": digest(
             [(dim, list(columns.items())) for dim, columns in layout.design.axes.items()]
         ),
         "outputs_digest": digest(list(layout.outputs.items()), layout.coords),
         "program_digest": digest(program.jaxpr, program.shared, program.watched),
     }
+
+
+def _version() -> str:
+    try:
+        return importlib.metadata.version("epijax")
+    except importlib.metadata.PackageNotFoundError:
+        return "(not installed)"
