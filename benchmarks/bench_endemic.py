@@ -27,7 +27,9 @@ def condition(x, beta, harm):
 def prevalence_by_brentq(beta, harm):
     if beta <= GAMMA:
         return 0.0
-    x = brentq(condition, 0.0, 1 - GAMMA / beta, args=(beta, harm), xtol=1e-12, rtol=1e-8)
+    x = brentq(
+        condition, 0.0, 1 - GAMMA / beta, args=(beta, harm), xtol=1e-12, rtol=1e-9
+    )  # 1e-8 misses 1e-6 in I
     return (1 - GAMMA / (beta * (1 - x))) / REMOVED
 
 
