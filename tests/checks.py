@@ -1,8 +1,16 @@
 """Checks that every model must pass."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
+
+
+def approx(expected, **tolerances):
+    """`pytest.approx`, which cannot take a JAX array itself."""
+    return pytest.approx(float(expected), **tolerances)
 
 
 def central_difference(f, x, step=1e-5):
@@ -18,4 +26,4 @@ def central_difference(f, x, step=1e-5):
 
 def assert_lowers_for_cuda(f, *args):
     exported = jax.export.export(jax.jit(f), platforms=["cuda"])(*jax.tree.map(jnp.asarray, args))
-    assert "callback" not in exported.mlir_module()
+    assert not re.findall(r"custom_call @\w*callback", exported.mlir_module())

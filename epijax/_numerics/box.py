@@ -18,8 +18,8 @@ _MAX_STEPS = 100
 class Neighbours(NamedTuple):
     """The parameters at the two ends of the interval that a quadrature point stands for.
 
-    Where a path of solutions meets a bound it has a kink, whose motion adds a point mass to second
-    derivatives. With these, a point in that interval carries `weight` times the mass.
+    Where a path of solutions meets a bound it has a kink: first derivatives jump there, and second ones have
+    a point mass. A point with a `weight` of one over its quadrature weight accounts for both.
     """
 
     before: Any
@@ -55,16 +55,22 @@ class Box(NamedTuple):
         if neighbours is None:
             return solve(_held(jacobian, free), jnp.where(free, -slope_change, bound_change))
 
-        share = implicit(self._share_change)(free.astype(x.dtype), (x, parameters, neighbours))
+        share = self._free_share(x, free, parameters, neighbours)
         held = (1 - share) * lax.stop_gradient(_stiffness(jacobian, free))
         return solve(share[:, None] * jacobian + jnp.diag(held), held * bound_change - share * slope_change)
 
-    def _share_change(self, share: Array, arguments: tuple[Array, Any, Neighbours], push: Push) -> Array:
-        """The change in the share of an interval over which each x is free."""
-        *ends, weight = lax.stop_gradient(arguments[2])
-        before, after = (self._clearance(self.solve(end), end) for end in ends)
-        crosses = (before * after < 0) & (abs(after - before) > 1e-12)
-        return jnp.where(crosses, weight / abs(after - before), 0.0) * push(lambda at: self._clearance(*at[:2]))
+    def _free_share(self, x: Array, free: Array, parameters: Any, neighbours: Neighbours) -> Array:
+        """How far each x counts as free: one or zero, except in an interval over which it meets a bound."""
+        ends = jax.tree.map(lambda *leaves: jnp.stack(leaves), *lax.stop_gradient(neighbours[:2]))
+        before, after = jax.vmap(lambda end: self._clearance(self.solve(end), end))(ends)
+        crosses = (before * after < 0) & (abs(after - before) > 1e-12) & (neighbours.weight > 0)
+        density = jnp.where(crosses, neighbours.weight / abs(after - before), 0.0)
+        share = jnp.where(crosses, (1 + density * (before + after)) / 2, free)
+
+        def motion(share: Array, at: tuple[Array, Any, Array], push: Push) -> Array:
+            return at[2] * push(lambda at: self._clearance(*at[:2]))
+
+        return implicit(motion)(share, (x, parameters, density))
 
     def _search(self, parameters: Any) -> Array:
         """Projected Newton. A step that turns back may be at most half the last, so it cannot cycle."""

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import epijax as ej
-from tests.checks import assert_lowers_for_cuda, central_difference
+from tests.checks import approx, assert_lowers_for_cuda, central_difference
 
 GAME = ej.models.DistancingSIR()
 ENDS = np.array([0.0, 365.0])
@@ -31,10 +31,10 @@ def batch():
 
 def test_reference_derivatives(batch):
     jacobians, (values, _) = batch
-    assert values[0, 0] == pytest.approx(41.180921, abs=1e-6)  # two report times give the same cost
-    assert jacobians[0, 0, 0] == pytest.approx(57.6480, abs=1e-4)
-    assert jacobians[0, 0, 1] == pytest.approx(7.75665, abs=1e-5)
-    assert jacobians[0, 1, 0] == pytest.approx(-0.886586, abs=1e-6)
+    assert values[0, 0] == approx(41.180921, abs=1e-6)  # two report times give the same cost
+    assert jacobians[0, 0, 0] == approx(57.6480, abs=1e-4)
+    assert jacobians[0, 0, 1] == approx(7.75665, abs=1e-5)
+    assert jacobians[0, 1, 0] == approx(-0.886586, abs=1e-6)
 
 
 def test_a_bad_member_is_nan_and_harms_no_other(batch):
@@ -48,25 +48,26 @@ def test_a_bad_member_is_nan_and_harms_no_other(batch):
 def test_derivatives_at_corners(batch):
     jacobians, _ = batch
     # Each first case causes a geometric series of others.
-    assert jacobians[4, 0, 2] == pytest.approx(5 / (0.1 + 1e-4 - 0.05), rel=1e-3)
-    assert jacobians[3, 0, 1] == pytest.approx(GAME.simulate(ENDS).cost / 5, rel=1e-5)
+    assert jacobians[4, 0, 2] == approx(5 / (0.1 + 1e-4 - 0.05), rel=1e-3)
+    assert jacobians[3, 0, 1] == approx(GAME.simulate(ENDS).cost / 5, rel=1e-5)
 
 
 def test_second_derivatives_through_a_binding_bound_and_a_switch_date():
-    def cost(x):
+    def cost(x, tolerance):
         subsidy = ej.Schedule(jnp.stack([0.0, x[1]]), jnp.stack([0.0, x[2]]))
-        path = GAME.replace(beta=x[0], harm=3, subsidy=subsidy).equilibrium(np.array([0, 50.0, 150]), tolerance=1e-9)
+        path = GAME.replace(beta=x[0], harm=3, subsidy=subsidy).equilibrium(np.array([0, 50.0, 150]), tolerance=tolerance)
         return path.cost + 100 * path["I"][1]
 
-    def gradient(x):
-        value, slopes = jax.value_and_grad(cost)(x)
+    def gradient(x, tolerance):
+        value, slopes = jax.value_and_grad(cost)(x, tolerance)
         return slopes, (value, slopes)
 
     derivatives = jax.jit(jax.jacfwd(gradient, has_aux=True))
     x = jnp.array([0.35, 30.0, -0.2])  # the tax holds distancing at zero before and after the peak
-    hessian, (_, slopes) = derivatives(x)
-    np.testing.assert_allclose(slopes, central_difference(lambda x: derivatives(x)[1][0], x, 1e-4), rtol=1e-5)
-    np.testing.assert_allclose(hessian, central_difference(lambda x: derivatives(x)[1][1], x, 2e-3), rtol=2e-3)
+    hessian, (_, slopes) = derivatives(x, 1e-6)
+    values, exact_slopes = (lambda x, k=k: derivatives(x, 1e-10)[1][k] for k in range(2))
+    np.testing.assert_allclose(slopes, central_difference(values, x, 2e-5), rtol=1e-5)
+    np.testing.assert_allclose(hessian, central_difference(exact_slopes, x, 1e-4), rtol=1e-3)
 
 
 def test_the_planners_derivatives():

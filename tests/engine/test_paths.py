@@ -8,6 +8,7 @@ from scipy.integrate import simpson, solve_ivp
 
 import epijax as ej
 from benchmarks.peers import nash_by_solve_bvp, random_games
+from tests.checks import approx
 from tests.engine.declared import Endemic, Unaware
 
 # One shape throughout, so that each solve compiles once.
@@ -41,7 +42,7 @@ def test_reference_figures(model, solve, expected, digits):
 def test_the_planner_switches_to_suppression_when_it_is_cheaper():
     mitigating, suppressing = GAME.replace(harm=10).planner(TS), GAME.replace(harm=11).planner(TS)
     assert mitigating["S"][-1] < 0.6 < suppressing["S"][-1]
-    assert suppressing.cost == pytest.approx(73.25, abs=0.005)  # mitigation would cost 73.36
+    assert suppressing.cost == approx(73.25, abs=0.005)  # mitigation would cost 73.36
 
 
 def test_a_bound_binds_exactly():
@@ -52,7 +53,7 @@ def test_a_bound_binds_exactly():
 def test_the_whole_nash_path_agrees_with_scipy(changes):
     cost, peer = nash_by_solve_bvp(**changes, tol=1e-9)
     path, (S, log_I, value) = GAME.replace(**changes).equilibrium(TS), peer.sol(TS)
-    assert path.cost == pytest.approx(cost, rel=1e-7)
+    assert path.cost == approx(cost, rel=1e-7)
     np.testing.assert_allclose(path["S"], S, rtol=1e-6)
     np.testing.assert_allclose(path["I"], np.exp(log_I), rtol=2e-6)
     np.testing.assert_allclose(path.value("S"), value, atol=1e-6 * cost)
@@ -64,15 +65,15 @@ def test_regret_tells_an_equilibrium_from_the_planners_path():
     assert nash.regret < 1e-6 * nash.cost
 
     # The best response to the planner's epidemic, by hand.
-    ill = 5 / (0.1 + 1e-4)
+    ill, log_I = 5 / (0.1 + 1e-4), np.log(planned["I"])
 
     def best_value(t, value):
-        at_stake = 0.3 * np.exp(np.interp(t, TS, np.log(planned["I"]))) * (ill - value)
+        at_stake = 0.3 * np.exp(np.interp(t, TS, log_I)) * (ill - value)
         x = np.clip(at_stake, 0, 1)
         return 1e-4 * value - x**2 / 2 - at_stake * (1 - x)
 
     best = solve_ivp(best_value, (365, 0), [0.0], rtol=1e-8, atol=1e-10).y[0, -1]
-    assert planned.regret == pytest.approx(planned.cost - (1 - 1e-4) * best - 1e-4 * ill, rel=1e-4)
+    assert planned.regret == approx(planned.cost - (1 - 1e-4) * best - 1e-4 * ill, rel=1e-4)
     assert planned.regret > 1
 
 
@@ -80,7 +81,7 @@ def test_the_pigouvian_subsidy_makes_the_planners_path_an_equilibrium():
     planned = GAME.planner(TS)
     subsidy = ej.Schedule(TS[::10], planned.pigouvian_subsidy("x")[::10], kind="linear")
     nash = GAME.replace(subsidy=subsidy).equilibrium(TS)
-    assert nash.cost == pytest.approx(planned.cost, rel=1e-6)
+    assert nash.cost == approx(planned.cost, rel=1e-6)
     np.testing.assert_allclose(nash["x"], planned["x"], atol=1e-3)
 
 
@@ -101,10 +102,10 @@ def test_corners(solve):
         assert path.cost == 0
         assert np.all(abs(path["x"]) < 1e-50)
     first_cases = 1e-4 * 5 / (0.1 + 1e-4)
-    assert solved(beta=0).cost == pytest.approx(first_cases, rel=1e-6)
-    assert solved(alpha=0).cost == pytest.approx(first_cases, rel=1e-6)
-    assert solved(i0=1).cost == pytest.approx(1e4 * first_cases, rel=1e-6)
-    assert solved(horizon=5000).cost == pytest.approx(solved(horizon=8000).cost, rel=1e-4)
+    assert solved(beta=0).cost == approx(first_cases, rel=1e-6)
+    assert solved(alpha=0).cost == approx(first_cases, rel=1e-6)
+    assert solved(i0=1).cost == approx(1e4 * first_cases, rel=1e-6)
+    assert solved(horizon=5000).cost == approx(solved(horizon=8000).cost, rel=1e-4)
 
 
 def test_a_shared_action_a_logarithm_and_a_dated_vaccine():
@@ -114,11 +115,13 @@ def test_a_shared_action_a_logarithm_and_a_dated_vaccine():
     assert np.all(path["jab"][TS < 60] == 0)
     assert path["jab"].max() == 0.02
 
+    activities, jabs = np.asarray(path["activity"]), np.asarray(path["jab"])[TS > 60]
+
     def field(t, y):
         S, E, I = y
-        activity, jab = (np.interp(t, TS, path[name]) for name in ("activity", "jab"))
+        activity, jab = np.interp(t, TS, activities), np.interp(t, TS[TS > 60], jabs)
         infections = 0.5 * activity * (0.5 * activity * E + I) * S
-        return [-infections - jab * S * (t > 60.025), infections - 0.25 * E, 0.25 * E - 0.151 * I]
+        return [-infections - jab * S * (t > 60), infections - 0.25 * E, 0.25 * E - 0.151 * I]
 
     replayed = solve_ivp(field, (0, 365), [0.999, 0, 0.001], t_eval=TS, rtol=1e-7, atol=1e-20).y
     np.testing.assert_allclose([path[name][1:] for name in "SEI"], replayed[:, 1:], rtol=1e-3)
@@ -127,15 +130,15 @@ def test_a_shared_action_a_logarithm_and_a_dated_vaccine():
     assert planned.cost < 0.8 * path.cost
     restraint = planned["activity"] - 1 - jnp.log(planned["activity"])
     paid = restraint * (planned["S"] + planned["E"]) + 200 * planned["jab"] ** 2 * planned["S"] + 8 * planned["I"]
-    assert planned.cost == pytest.approx(simpson(np.exp(-1e-3 * TS) * paid, x=TS), rel=1e-4)
+    assert planned.cost == approx(simpson(np.exp(-1e-3 * TS) * paid, x=TS), rel=1e-4)
 
 
 def test_a_long_path_with_births_reaches_the_steady_state_and_seasons_move_it():
     model = Endemic(discount=0.01)
     path, rest = model.equilibrium(10 * TS), model.steady_state()
     for name in ("S", "I", "x"):
-        assert path[name][3650] == pytest.approx(rest[name], rel=1e-5)
-    assert path.value("S")[3650] == pytest.approx(rest.value("S"), rel=1e-5)
+        assert path[name][3650] == approx(rest[name], rel=1e-5)
+    assert path.value("S")[3650] == approx(rest.value("S"), rel=1e-5)
     np.testing.assert_allclose(path.flow(None, "S"), 1e-4 * path.ts, rtol=1e-6, atol=1e-12)
 
     seasonal = model.replace(seasonality=0.3).equilibrium(10 * TS)

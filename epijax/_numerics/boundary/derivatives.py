@@ -59,7 +59,7 @@ def _tangent(solved: tuple[Array, Array], arguments: tuple[Problem, Array, Array
 
         def at(piece: Piece, fraction: Array) -> Array:
             t, z = piece.at(fraction)
-            # The middle, whose weight in Simpson's rule is 2/3, carries a kink's point mass.
+            # The middle, whose weight in Simpson's rule is 2/3, accounts for any kink.
             return evaluate(lambda z: problem.field(t, z, piece.span(fraction * 3))[0], z)
 
         pieces = Solution(Mesh(times, points, intervals), slopes, jnp.zeros(len(times))).pieces()

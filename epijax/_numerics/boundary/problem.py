@@ -11,7 +11,7 @@ from epijax._numerics.small_matrices import row, with_row
 
 
 class Span(NamedTuple):
-    """The nodes (t, z) around a quadrature point, and its weight in the point mass of a kink between them."""
+    """The nodes (t, z) around a quadrature point, and the weight with which it accounts for a kink between them."""
 
     before: tuple[Array, Array]
     after: tuple[Array, Array]

@@ -1,0 +1,79 @@
+"""Steady states of declared models against closed forms and SciPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import fsolve
+
+import epijax as ej
+from tests.checks import approx, central_difference
+from tests.engine.declared import Endemic
+
+
+@pytest.mark.parametrize("changes", [{}, {"turnover": 0}, {"waning": 0, "beta": 1.5}, {"discount": 0}])
+def test_the_endemic_state_against_scipy(changes):
+    model = Endemic(**changes)
+    beta, gamma, waning, mu, harm, _, rho = map(float, jax.tree.leaves(model))
+    rest = model.steady_state()
+
+    def conditions(unknowns):
+        S, I, x = unknowns
+        risk = beta * (1 - x) * I
+        moves = np.array([[-risk, risk, 0], [0, -gamma, gamma], [waning, 0, -waning]])
+        values = np.linalg.solve((rho + mu) * np.eye(3) - moves, [x**3 / 3, harm, 0])
+        R = 1 - S - I
+        return [beta * (1 - x) * S - gamma - mu, gamma * I - (waning + mu) * R, x**2 - beta * I * (values[1] - values[0])]
+
+    found = [rest[name] for name in "SIx"]
+    np.testing.assert_allclose(found, fsolve(conditions, 1.01 * np.array(found), xtol=1e-12), rtol=1e-7)
+    assert rest.flow("S", "I") == approx((gamma + mu) * rest["I"])
+    assert rest["I"] > 1e-4
+
+
+def test_derivatives_corners_and_a_bad_member():
+    def prevalence(x):
+        return Endemic(beta=x[0], harm=x[1], turnover=0).steady_state()["I"]
+
+    def gradient(x):
+        value, slopes = jax.value_and_grad(prevalence)(x)
+        return slopes, (value, slopes)
+
+    derivatives = jax.jit(jax.vmap(jax.jacfwd(gradient, has_aux=True)))
+    points = jnp.array([[0.4, 2], [0.05, 2], [0.1, 2], [-1, 2]])
+    hessians, (values, slopes) = derivatives(points)
+    for order, exact in enumerate((slopes, hessians)):
+        expected = central_difference(lambda x, order=order: derivatives(points.at[0].set(x))[1][order][0], points[0])
+        np.testing.assert_allclose(exact[0], expected, rtol=1e-5)
+    assert values[1] == values[2] == 0
+    np.testing.assert_allclose(slopes[1:3], 0, atol=1e-12)
+    assert np.isnan(values[3])
+    assert np.isnan(slopes[3]).all()
+
+
+@pytest.mark.parametrize("changes", [{"seasonality": 0.2}, {"waning": 0, "turnover": 0}])
+def test_no_single_steady_state_is_an_error(changes):
+    with pytest.raises(ej.SolveError, match="no single steady state"):
+        Endemic(**changes).steady_state()
+
+
+def test_hosts_and_vectors_keep_their_own_totals():
+    class Malaria(ej.CompartmentModel):
+        compartments = ("S", "I", "Clean", "Carrying")
+
+        def initial(self):
+            return {"S": 0.99, "I": 0.01, "Clean": 10}
+
+        def rates(self, t, state, own, crowd):
+            hosts = {("S", "I"): 0.05 * state.Carrying, ("I", "S"): 0.02}
+            return hosts | {("Clean", "Carrying"): 0.05 * state.I, ("Carrying", "Clean"): 0.1}
+
+    r0 = 0.05 * 10 * 0.05 / (0.02 * 0.1)
+    assert Malaria().steady_state()["I"] == approx((r0 - 1) / (r0 + 0.05 / 0.1))
+
+
+def test_an_epidemic_that_burns_out_rests_at_its_final_size():
+    model = ej.models.SIR()
+    rest = model.steady_state()
+    assert rest["I"] == 0
+    assert rest["S"] == approx(model.simulate([0, 2000])["S"][-1], rel=1e-6)
