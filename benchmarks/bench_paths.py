@@ -23,12 +23,18 @@ def nash():
     exact = nash_by_solve_bvp(tol=1e-10)[1].sol(TS)
 
     def error(S, log_I, value):
-        return max(abs(S / exact[0] - 1).max(), abs(log_I - exact[1]).max(), abs(value - exact[2]).max() / exact[2, 0])
+        return max(
+            abs(S / exact[0] - 1).max(),
+            abs(log_I - exact[1]).max(),
+            abs(value - exact[2]).max() / exact[2, 0],
+        )
 
     path = MODEL.equilibrium(TS)
     ours = error(path["S"], np.log(path["I"]), path.value("S"))
     # The loosest setting at which the peer is accurate enough.
-    tol = next(t for t in np.geomspace(1e-4, 1e-8, 17) if error(*nash_by_solve_bvp(tol=t)[1].sol(TS)) <= ACCURACY)
+    tol = next(
+        t for t in np.geomspace(1e-4, 1e-8, 17) if error(*nash_by_solve_bvp(tol=t)[1].sol(TS)) <= ACCURACY
+    )
     report("Nash path: worst relative error", f"{ours:.1e} (solve_bvp at tol={tol:.1e})", ours <= ACCURACY)
     times = race(lambda: MODEL.equilibrium(TS), lambda: nash_by_solve_bvp(tol=tol)[1].sol(TS), rounds=7)
     report_race("Nash path against solve_bvp", times, target=10)
@@ -50,7 +56,9 @@ def planner():
                 break
         figure = f"{ours:.1e} (CasADi on {intervals} intervals)"
         report(f"planner, harm {harm:g}: relative error of the cost", figure, ours <= ACCURACY)
-        report_race(f"planner, harm {harm:g}, against CasADi", race(lambda m=model: m.planner(TS), peer), target=10)
+        report_race(
+            f"planner, harm {harm:g}, against CasADi", race(lambda m=model: m.planner(TS), peer), target=10
+        )
 
 
 def gradient():

@@ -15,10 +15,18 @@ def solve(model, ts):
 
 
 def run():
-    games = [(ej.models.DistancingSIR(**game), np.array([0, horizon])) for game, horizon in random_games(1000)]
-    nash_ok, planner_ok, nash, planned, regret = map(np.array, zip(*(solve(*game) for game in games), strict=True))
+    games = [
+        (ej.models.DistancingSIR(**game), np.array([0, horizon])) for game, horizon in random_games(1000)
+    ]
+    nash_ok, planner_ok, nash, planned, regret = map(
+        np.array, zip(*(solve(*game) for game in games), strict=True)
+    )
     both = nash_ok & planner_ok
-    report("solved: Nash, planner, both", f"{nash_ok.sum()}, {planner_ok.sum()}, {both.sum()}", both.mean() >= 0.99)
+    report(
+        "solved: Nash, planner, both",
+        f"{nash_ok.sum()}, {planner_ok.sum()}, {both.sum()}",
+        both.mean() >= 0.99,
+    )
     silent = np.sum(nash_ok != np.isfinite(nash)) + np.sum(planner_ok != np.isfinite(planned))
     report("failures that do not say so", str(silent), silent == 0)
     excess = np.max(planned[both] / nash[both] - 1)

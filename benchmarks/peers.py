@@ -4,7 +4,9 @@ import numpy as np
 from scipy.integrate import solve_bvp, solve_ivp
 
 
-def nash_by_solve_bvp(beta=0.3, gamma=0.1, harm=5.0, alpha=1.0, discount=1e-4, i0=1e-4, horizon=365.0, tol=1e-4):
+def nash_by_solve_bvp(
+    beta=0.3, gamma=0.1, harm=5.0, alpha=1.0, discount=1e-4, i0=1e-4, horizon=365.0, tol=1e-4
+):
     """The cost and the solution, from hand-derived costates and Jacobians.
 
     The unknowns are S, log I and a susceptible's value. The infected's value is a known constant and R is
@@ -35,7 +37,9 @@ def nash_by_solve_bvp(beta=0.3, gamma=0.1, harm=5.0, alpha=1.0, discount=1e-4, i
 
     start = np.array([1 - i0, np.log(i0)])
     at_start, at_end = np.diag([1.0, 1.0, 0.0]), np.diag([0.0, 0.0, 1.0])
-    myopic = solve_ivp(lambda t, y: field(t, (*y, 0.0))[:2], (0, horizon), start, rtol=1e-3, max_step=horizon / 30)
+    myopic = solve_ivp(
+        lambda t, y: field(t, (*y, 0.0))[:2], (0, horizon), start, rtol=1e-3, max_step=horizon / 30
+    )
     solution = solve_bvp(
         field,
         lambda first, last: np.append(first[:2] - start, last[2]),
@@ -63,12 +67,16 @@ def planner_by_casadi(intervals, beta=0.3, gamma=0.1, alpha=1.0, discount=1e-4, 
 
     def field(y, x):
         S, I = y[0, :], casadi.exp(y[1, :])
-        return casadi.vertcat(-beta * (1 - x) * S * I, beta * (1 - x) * S - gamma), alpha * x**2 / 2 * S + harm * I
+        return casadi.vertcat(
+            -beta * (1 - x) * S * I, beta * (1 - x) * S - gamma
+        ), alpha * x**2 / 2 * S + harm * I
 
     slopes, node_costs = field(states, x[::2])
     middles = (states[:, :-1] + states[:, 1:]) / 2 + width / 8 * (slopes[:, :-1] - slopes[:, 1:])
     middle_slopes, middle_costs = field(middles, x[1::2])
-    defects = states[:, 1:] - states[:, :-1] - width / 6 * (slopes[:, :-1] + 4 * middle_slopes + slopes[:, 1:])
+    defects = (
+        states[:, 1:] - states[:, :-1] - width / 6 * (slopes[:, :-1] + 4 * middle_slopes + slopes[:, 1:])
+    )
     weights = np.exp(-discount * times)[None, :]
     node_costs, middle_costs = node_costs * weights[:, ::2], middle_costs * weights[:, 1::2]
     cost = width / 6 * casadi.sum2(node_costs[:-1] + 4 * middle_costs + node_costs[1:])
@@ -80,7 +88,10 @@ def planner_by_casadi(intervals, beta=0.3, gamma=0.1, alpha=1.0, discount=1e-4, 
         "f": cost,
         "g": casadi.veccat(states[:, 0] - start, defects),
     }
-    options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-7, "mu_strategy": "adaptive"}}
+    options = {
+        "print_time": False,
+        "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-7, "mu_strategy": "adaptive"},
+    }
     solver = casadi.nlpsol("planner", "ipopt", problem, options)
     lower = np.concatenate([np.tile([0, -np.inf], intervals + 1), np.zeros(len(times))])
     upper = np.concatenate([np.tile([1, 0], intervals + 1), np.ones(len(times))])

@@ -16,8 +16,8 @@ from epijax._engine.steady_state import SteadyState
 from epijax._tools.fitting import *  # noqa: F403
 from epijax._tools.optimizing import *  # noqa: F403
 from epijax._tools.reading import *  # noqa: F403
-from epijax._tools.sweeping import *  # noqa: F403
 from epijax._tools.sensitivity import sensitivity
+from epijax._tools.sweeping import *  # noqa: F403
 
 __all__ = [
     "Action",

@@ -7,7 +7,9 @@ import typer
 from epijax._cli import demo, fit, reproduce, solve, sweep
 from epijax._core.status import SolveError
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
 for command in (demo.demo, solve.solve, sweep.sweep, fit.fit, reproduce.reproduce):
     app.command()(command)
 

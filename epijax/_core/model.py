@@ -70,6 +70,11 @@ class Model(eqx.Module, metaclass=_ModelType):
             direct[outer] = part.replace(**inner_changes)
         return dataclasses.replace(self, **direct)
 
+    def __hash__(self) -> int:
+        # Arrays have no hash, and `jax.jit(model.simulate)` needs one.
+        leaves = jax.tree.leaves(self)
+        return hash((type(self), *(id(x) if is_traced(x) else np.asarray(x).tobytes() for x in leaves)))
+
     def __repr__(self) -> str:
         shown = (f"{name}={format_value(getattr(self, name))}" for name in _field_names(type(self)))
         return f"{type(self).__name__}({', '.join(shown)})"

@@ -40,7 +40,7 @@ _EXPLANATIONS = {
     Status.NOT_FINITE: "the model gave NaN or infinity; look for a division by zero or a logarithm of zero",
     Status.NOT_CONVERGED: "the iteration did not converge; try a shorter horizon or less extreme parameters",
     Status.TOO_MANY_STEPS: "the integrator ran out of steps; raise max_steps or look for a very fast rate",
-    Status.INACCURATE: "the error estimate is too large; raise max_intervals or the tolerance, or shorten step",
+    Status.INACCURATE: "the error estimate is too large; raise max_intervals or tolerance, or cut step",
     Status.NOT_CONVEX: "an action has no single best value; make its cost strictly convex",
     Status.NO_SOLUTION: "no solution of this kind exists at these parameters",
     Status.TOO_MANY_SOLUTIONS: "there are more solutions than the result can hold; ask for more",

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from epijax._core.solver import solver
 from epijax._core.status import first_failure
@@ -20,7 +21,7 @@ class SolvedAppraisal(Appraisal):
 
     model: Any
     ts: Array
-    tolerance: Array
+    tolerance: ArrayLike
     game: Game
     solution: Solution
     private_values: Array | None
@@ -47,7 +48,7 @@ class GivenAppraisal(Appraisal):
     model: Any
     ts: Array
     given: dict[str, Any]
-    tolerance: Array
+    tolerance: ArrayLike
 
     def values(self) -> dict[str, Array]:
         return self._solved().values()
@@ -59,18 +60,19 @@ class GivenAppraisal(Appraisal):
         return _planner_subsidies(self.model, self.ts, self.tolerance, DEFAULT_INTERVALS)
 
     def _solved(self) -> SolvedAppraisal:
-        solved = _valuation(self.model, self.ts, self.given, self.tolerance)
-        return solved.value
+        return _valuation(self.model, self.ts, self.given, self.tolerance).value
 
 
 @solver
-def _valuation(model: Any, ts: Array, given: dict[str, Any], tolerance: Array) -> Answer:
+def _valuation(model: Any, ts: Array, given: dict[str, Any], tolerance: ArrayLike) -> Answer:
     game = Game.of(model, ts, "given", given)
     solution, code = game.solve(tolerance, 2 * DEFAULT_INTERVALS, wanted=jnp.all(jnp.isfinite(game.start())))
     values = jax.vmap(lambda t: game.instant(t, *jnp.split(solution.at(t), 2)).values, out_axes=1)(ts)
-    return Answer(SolvedAppraisal(model, ts, tolerance, game, solution, values), _code=first_failure((code == 0, code)))
+    return Answer(
+        SolvedAppraisal(model, ts, tolerance, game, solution, values), _code=first_failure((code == 0, code))
+    )
 
 
-def _planner_subsidies(model: Any, ts: Array, tolerance: Array, max_intervals: int) -> dict[str, Array]:
+def _planner_subsidies(model: Any, ts: Array, tolerance: ArrayLike, max_intervals: int) -> dict[str, Array]:
     path = model.planner(ts, tolerance=tolerance, max_intervals=max_intervals)
     return path._appraise("subsidies")

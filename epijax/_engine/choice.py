@@ -46,19 +46,23 @@ def private_margins(system: System, at: Instant, own: Array, crowd: Array) -> Ar
             return slopes[members[0]]
         # Scaled first, since the derivatives of a ratio of tiny numbers overflow.
         shares = [odds[k] * lax.stop_gradient(1 / sum(odds[j] for j in members)) for k in members]
-        return sum(share * slopes[k] for share, k in zip(shares, members, strict=True)) / sum(shares)
+        return jnp.divide(
+            sum(share * slopes[k] for share, k in zip(shares, members, strict=True)), sum(shares)
+        )
 
     return jnp.stack(list(map(average, _own_slopes(system, at, own, crowd), _members(system))))
 
 
 def strays(system: System, t: Array) -> Array:
-    """Whether each action (row) enters, as `own`, the payoff of a compartment (column) that does not choose it."""
+    """Whether each `own` action (row) enters the payoff of a compartment (column) that does not choose it."""
     people = jnp.stack(system.start)
     people = jnp.where(people > 0, people, 1e-3 * jnp.max(people))
     values = jnp.sqrt(jnp.arange(2.0, system.size + 2)).reshape(people.shape)
     actions = interior(*system.bounds(t))
     slopes = jnp.array(_own_slopes(system, Instant(system.model, t, people, values), actions, actions))
-    return (abs(slopes) > 0).reshape(*system.membership().shape, math.prod(system.groups)).any(axis=2) & ~system.membership()
+    return (abs(slopes) > 0).reshape(*system.membership().shape, math.prod(system.groups)).any(
+        axis=2
+    ) & ~system.membership()
 
 
 def _own_slopes(system: System, at: Instant, own: Array, crowd: Array) -> list[Array]:
@@ -83,7 +87,9 @@ def social_margins(system: System, at: Instant, actions: Array) -> Array:
     at = at._replace(people=people)
     choosers = jnp.stack([sum(people[k] for k in members) for members in _members(system)])
     norm = lax.stop_gradient(1 / choosers)
-    return jax.grad(lambda actions: social_hamiltonian(system, at, actions))(actions) * norm / (choosers * norm)
+    return (
+        jax.grad(lambda actions: social_hamiltonian(system, at, actions))(actions) * norm / (choosers * norm)
+    )
 
 
 def _members(system: System) -> list[np.ndarray]:

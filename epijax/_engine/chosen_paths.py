@@ -31,7 +31,9 @@ def _chosen_path(model: Any, ts: Array, chooser: Chooser, tolerance: float, max_
     system, game = System(model), Game.of(model, ts, chooser, given={})
     fixed = System(lax.stop_gradient(model))
     fault = fault_at_start(fixed, lax.stop_gradient(ts), fixed.baseline(lax.stop_gradient(ts[0])))
-    fault = first_failure((fault == 0, fault), (~jnp.any(strays(fixed, lax.stop_gradient(ts[0]))), Status.INVALID_PARAMETERS))
+    fault = first_failure(
+        (fault == 0, fault), (~jnp.any(strays(fixed, lax.stop_gradient(ts[0]))), Status.INVALID_PARAMETERS)
+    )
     solution, code = game.solve(tolerance, max_intervals, wanted=fault == 0)
 
     def integrands(t: Array, z: Array, span: Span) -> Any:
@@ -39,7 +41,11 @@ def _chosen_path(model: Any, ts: Array, chooser: Chooser, tolerance: float, max_
         actions = game.choose(at, span)
         now = game.system.situation(t, at.people, actions, actions)
         negativity = lax.stop_gradient(jnp.minimum(lowest_rate(now) + NEGLIGIBLE_RATE, 0.0))
-        return system.flows(now, at.people), (game.discounted_cost(at, now), negativity, game.flatness(at, actions))
+        return system.flows(now, at.people), (
+            game.discounted_cost(at, now),
+            negativity,
+            game.flatness(at, actions),
+        )
 
     flows, (running_cost, negativity, flatness) = solution.integrals(integrands, ts)
     points = jax.vmap(solution.at)(ts)
@@ -59,5 +65,9 @@ def _chosen_path(model: Any, ts: Array, chooser: Chooser, tolerance: float, max_
         (~jnp.any(jnp.all(flatness > 0, axis=0)), Status.NOT_CONVEX),
         (jnp.isfinite(cost) & jnp.all(jnp.isfinite(actions)), Status.NOT_FINITE),
     )
-    appraisal = SolvedAppraisal(model, ts, tolerance, game, solution, None if game.chooser == "planner" else values)
-    return Path(ts, cost, system.named_states(states), system.named_actions(actions), flows, appraisal, _code=code)
+    appraisal = SolvedAppraisal(
+        model, ts, tolerance, game, solution, None if game.chooser == "planner" else values
+    )
+    return Path(
+        ts, cost, system.named_states(states), system.named_actions(actions), flows, appraisal, _code=code
+    )

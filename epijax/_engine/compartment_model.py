@@ -76,12 +76,16 @@ class CompartmentModel(Model):
             raise ValueError(f"step must be in (0, inf), not {step}")
         accuracy = _accuracy(tolerance, max_steps=max_steps)
         try:
-            return _solved(simulation.simulate, self, times, given, *accuracy, step if step is None else step * 1.0)
-        except SolveError:
+            return _solved(
+                simulation.simulate, self, times, given, *accuracy, step if step is None else step * 1.0
+            )
+        except (SolveError, ValueError):
             raise_if_out_of_bounds(self, given, times)
             raise
 
-    def equilibrium(self, ts: ArrayLike, *, tolerance: float = 1e-6, max_intervals: int | None = None) -> Path:
+    def equilibrium(
+        self, ts: ArrayLike, *, tolerance: float = 1e-6, max_intervals: int | None = None
+    ) -> Path:
         """The Nash path: each person minimises their own discounted cost, foreseeing the epidemic."""
         return _on_a_mesh(chosen_paths.equilibrium, self, as_times(ts), tolerance, max_intervals)
 
@@ -102,7 +106,9 @@ class CompartmentModel(Model):
         return reproduction_number(self, t, infected)
 
 
-def _on_a_mesh(solve: Any, model: CompartmentModel, ts: Array, tolerance: Any, max_intervals: int | None) -> Path:
+def _on_a_mesh(
+    solve: Any, model: CompartmentModel, ts: Array, tolerance: Any, max_intervals: int | None
+) -> Path:
     """Left to itself, a direct call that fills its mesh tries once more with room for more intervals."""
     if max_intervals is not None:
         return _solved(solve, model, ts, *_accuracy(tolerance, max_intervals=max_intervals))

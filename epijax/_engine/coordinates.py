@@ -1,11 +1,11 @@
 """Coordinates in which an epidemic is nearly a straight line, however small it gets.
 
 A compartment that starts with people in it is held as its logarithm. One that starts empty has none: if the
-first cases feed it, as they do a latent stage, it is `asinh(size / seed)`, where the seed is the current size of
-the compartment that started smallest. Any other is held as it is.
+first cases feed it, as they do a latent stage, it is `asinh(size / seed)`, where the seed is the current size
+of the compartment that started smallest. Any other is held as it is.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from epijax._engine.flow_graph import FlowGraph
-from epijax._engine.system import System
+from epijax._engine.system import Edge, System
 from epijax._numerics.box import interior
 
-# Logarithms of sizes. Below the first a compartment no longer matters to the rest; the second is near underflow.
+# Logarithms of sizes. Below the first a compartment matters to no other; the second is near underflow.
 _NEGLIGIBLE, _SMALLEST = -150.0, -600.0
 
 
@@ -32,9 +32,13 @@ class Coordinates(NamedTuple):
         """With `explore`, `reachable` marks the compartments that people can get to at once."""
         start = jnp.stack(system.start)
         logarithmic = start.ravel() > 0
-        seed = (jnp.arange(start.size) == jnp.argmin(jnp.where(logarithmic, start.ravel(), jnp.inf))) & logarithmic
+        seed = (
+            jnp.arange(start.size) == jnp.argmin(jnp.where(logarithmic, start.ravel(), jnp.inf))
+        ) & logarithmic
         actions = interior(*system.bounds(t0))
-        passed_through = FlowGraph(system.compartments, system.situation(t0, start, actions, actions).rates).passed_through()
+        passed_through = FlowGraph(
+            system.compartments, system.situation(t0, start, actions, actions).rates
+        ).passed_through()
         has_stages = passed_through.sum() > 1
         if not (explore or has_stages):
             return cls(logarithmic, seed, None, None)
@@ -80,7 +84,9 @@ class Coordinates(NamedTuple):
         if exact:
             return exponent
         fixed = lax.stop_gradient(exponent)
-        lifted = jnp.clip(fixed + jnp.maximum(2 * _NEGLIGIBLE - self._at_seed(fixed), 0), _SMALLEST, _NEGLIGIBLE)
+        lifted = jnp.clip(
+            fixed + jnp.maximum(2 * _NEGLIGIBLE - self._at_seed(fixed), 0), _SMALLEST, _NEGLIGIBLE
+        )
         return exponent + jnp.where(fixed < _NEGLIGIBLE, lifted - fixed, 0.0)
 
     def _sinh_parts(self, u: Array) -> tuple[Array, Array]:
@@ -97,10 +103,15 @@ def _explore(system: System, t0: Array, start: Array, actions: Array) -> tuple[A
 
     def trickle(_: Array, state: Array) -> Array:
         flows = system.flows(system.situation(t0, state, actions, actions), state)
-        inflows = {(None, name): sum(abs(flow) for (_, target), flow in flows.items() if target == name) for name in system.compartments}
+        inflows: dict[Edge, Any] = {
+            (None, name): sum(abs(flow) for (_, target), flow in flows.items() if target == name)
+            for name in system.compartments
+        }
         return state + 1e-3 * jnp.stack(system.change(inflows))
 
     totals = start.sum(axis=tuple(range(1, start.ndim)), keepdims=True)
     starts = jnp.stack([start, jnp.where(totals == totals.max(), start, 0.0)])
-    seeded, unseeded = jax.vmap(lambda state: lax.fori_loop(0, len(start), trickle, state).ravel() > 0)(starts)
+    seeded, unseeded = jax.vmap(lambda state: lax.fori_loop(0, len(start), trickle, state).ravel() > 0)(
+        starts
+    )
     return seeded, seeded & ~unseeded

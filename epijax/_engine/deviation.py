@@ -32,7 +32,7 @@ class Answer(Result):
 
 
 @solver
-def values(game: Game, solution: Solution, ts: Array, tolerance: Array) -> Answer:
+def values(game: Game, solution: Solution, ts: Array, tolerance: Any) -> Answer:
     """The private value of each compartment for someone who does as the crowd does."""
 
     def hamiltonians(at: Instant, crowd: Array, values: Array) -> tuple[Array, Any]:
@@ -43,24 +43,28 @@ def values(game: Game, solution: Solution, ts: Array, tolerance: Array) -> Answe
 
 
 @solver
-def pigouvian_subsidy(game: Game, solution: Solution, ts: Array, tolerance: Array) -> Answer:
+def pigouvian_subsidy(game: Game, solution: Solution, ts: Array, tolerance: Any) -> Answer:
     """The private marginal cost of each action less the social one, for people who foresee the subsidy."""
     system = game.system
 
     def subsidy(at: Instant, crowd: Array, values: Array) -> Array:
-        return private_margins(system, at._replace(values=values), crowd, crowd) - social_margins(system, at, crowd)
+        return private_margins(system, at._replace(values=values), crowd, crowd) - social_margins(
+            system, at, crowd
+        )
 
     def hamiltonians(at: Instant, crowd: Array, values: Array) -> tuple[Array, Any]:
         payments = subsidy(at, crowd, values) * crowd
         return _private(at, crowd, crowd, values) - jnp.tensordot(system.membership().T, payments, axes=1), ()
 
     found, _, code = _backward(game, solution, hamiltonians, ts, tolerance)
-    subsidies = jax.vmap(lambda t, values: subsidy(*_crowd_at(game, solution, t), values), out_axes=1)(ts, found)
+    subsidies = jax.vmap(lambda t, values: subsidy(*_crowd_at(game, solution, t), values), out_axes=1)(
+        ts, found
+    )
     return Answer(subsidies, _code=code)
 
 
 @solver
-def regret(game: Game, solution: Solution, tolerance: Array) -> Answer:
+def regret(game: Game, solution: Solution, tolerance: Any) -> Answer:
     """The value of following the crowd less that of the best response, for each person at the start."""
     system = game.system
     if not system.actions:
@@ -89,22 +93,32 @@ def regret(game: Game, solution: Solution, tolerance: Array) -> Answer:
             return both, jnp.exp(-system.discount * (at.t - game.first)) * of_newborns
 
         pairs, of_newborns, code = _backward(game, solution, hamiltonians, times, tolerance, copies=(2,))
-        return (jnp.sum(start * (pairs[0, 0] - pairs[0, 1])) + of_newborns) / jnp.sum(start), pairs[:, 1], code
+        return (
+            (jnp.sum(start * (pairs[0, 0] - pairs[0, 1])) + of_newborns) / jnp.sum(start),
+            pairs[:, 1],
+            code,
+        )
 
     def look_ahead(best_values: Array) -> Array:
         def field(t: Array, deviators: Array, _: None) -> tuple[Array, Any]:
             at, crowd = _crowd_at(game, solution, t)
             own = best_response(at, crowd, between(best_values, t), deviators)
-            return jnp.stack(system.change(system.flows(system.situation(t, at.people, own, crowd), deviators))), ()
+            return jnp.stack(
+                system.change(system.flows(system.situation(t, at.people, own, crowd), deviators))
+            ), ()
 
-        deviators = solve_ode(field, start, times, None, breaks=game.breaks, tolerance=1e-4, max_steps=_MAX_STEPS).states
+        deviators = solve_ode(
+            field, start, times, None, breaks=game.breaks, tolerance=1e-4, max_steps=_MAX_STEPS
+        ).states
         crowd = jax.vmap(lambda t: _crowd_at(game, solution, t)[0].people)(times)
         return jnp.where((crowd > 0) & (deviators > 0), deviators / crowd, 1.0)
 
     odds = jnp.ones((len(times), *start.shape))
     if shared:
         # The gain is stationary in the best response, so its derivative need not pass through the rounds.
-        odds = lax.stop_gradient(lax.fori_loop(0, _ROUNDS, lambda _, odds: lax.stop_gradient(look_ahead(look_back(odds)[1])), odds))
+        odds = lax.stop_gradient(
+            lax.fori_loop(0, _ROUNDS, lambda _, odds: lax.stop_gradient(look_ahead(look_back(odds)[1])), odds)
+        )
     gain, _, code = look_back(odds)
     # A gain below zero is integration error, and its size is as much as the check can vouch for.
     return Answer(abs(gain), _code=code)
@@ -125,10 +139,10 @@ def _backward(
     solution: Solution,
     hamiltonians: Callable[[Instant, Array, Array], tuple[Array, Any]],
     ts: Array,
-    tolerance: Array,
+    tolerance: Any,
     copies: tuple[int, ...] = (),
 ) -> tuple[Array, Any, Array]:
-    """V at `ts`, where V' = ρV - h from the terminal costs, and the integral of what else `hamiltonians` gives."""
+    """V at `ts`, where V' = ρV - h from the terminal costs, and the integral of the second output."""
     system = game.system
     ending = jnp.stack(system.terminal_costs(_crowd_at(game, solution, game.last)[0].people))
     # Values cross zero, where a relative tolerance cannot be met, so they are integrated above an offset.
@@ -140,5 +154,7 @@ def _backward(
         return paid - system.discount * (raised - offset), integrand
 
     start = jnp.broadcast_to(ending + offset, (*copies, *ending.shape))
-    raised, totals, code = solve_ode(field, start, -ts[::-1], None, breaks=-game.breaks, tolerance=tolerance, max_steps=_MAX_STEPS)
+    raised, totals, code = solve_ode(
+        field, start, -ts[::-1], None, breaks=-game.breaks, tolerance=tolerance, max_steps=_MAX_STEPS
+    )
     return raised[::-1] - offset, jax.tree.map(lambda total: total[-1], totals), code

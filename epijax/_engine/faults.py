@@ -38,7 +38,7 @@ def fault_at_start(system: System, ts: Array, actions: Array) -> Array:
 
 @contextlib.contextmanager
 def naming_faults(model: Any, unchecked_path: Callable[[], Path] | None = None) -> Iterator[None]:
-    """Turn a failed solve into a `ValueError` that names the rate, cost or compartment at fault, if one is."""
+    """Turn a failed solve into a `ValueError` that names the rate, cost or compartment at fault, if any."""
     try:
         yield
     except SolveError as error:
@@ -69,7 +69,7 @@ def _faults(system: System, path: Path | None, status: Status) -> Iterator[str]:
             yield f"the terminal cost of {name} is {cost}"
     for action, compartment in np.argwhere(strays(system, t0)):
         name, where = list(system.actions)[action], system.compartments[compartment]
-        yield f"own.{name} enters what {where} faces, but {where} does not choose it; add it to `by`, or use crowd.{name}"
+        yield f"own.{name} enters what {where} faces; add {where} to the action's `by`, or use crowd.{name}"
     if status not in _SHOWN_ON_THE_PATH:
         return
     yield from _faults_at(

@@ -24,7 +24,7 @@ class FlowGraph:
         return _closure(self._moves | self._moves.T | np.eye(len(self._moves), dtype=bool))
 
     def passed_through(self) -> np.ndarray:
-        return self._left & self._moves.any(axis=0)
+        return np.logical_and(self._left, self._moves.any(axis=0))
 
     def tallies(self) -> np.ndarray:
         """The compartments that births keep filling and nobody leaves."""

@@ -46,7 +46,9 @@ class Game(eqx.Module):
         system = System(model)
         breaks = switch_dates(system, lambda t: actions_at(system, given, t))
         stops = stops_around(breaks, ts[0], ts[-1])
-        coordinates = Coordinates.of(System(lax.stop_gradient(model)), lax.stop_gradient(stops[0]), explore=chooser == "planner")
+        coordinates = Coordinates.of(
+            System(lax.stop_gradient(model)), lax.stop_gradient(stops[0]), explore=chooser == "planner"
+        )
         chooser = chooser if system.actions else "given"
         return cls(model, given, ts[0], ts[-1], breaks, stops, coordinates, chooser)
 
@@ -60,23 +62,31 @@ class Game(eqx.Module):
         # Searches start from no response (0), from acting as if today would last (1), or from the same
         # values amplified until they hold the epidemic near its seed.
         suppressing = 1 / fixed.coordinates.seed_share(fixed.start())
-        amplifications = jnp.array({"nash": [1.0, 0.0], "planner": [0.0, suppressing], "given": [1.0]}[self.chooser])
+        amplifications = jnp.array(
+            {"nash": [1.0, 0.0], "planner": [0.0, suppressing], "given": [1.0]}[self.chooser]
+        )
         starts = amplifications[:, None] * fixed._frozen_values()
-        found = attempts.solve(fixed, starts, tolerance, wanted, max_intervals, minimise=self.chooser == "planner")
+        found = attempts.solve(
+            fixed, starts, tolerance, wanted, max_intervals, minimise=self.chooser == "planner"
+        )
         return differentiable(self, found), found.code
 
     def instant(self, t: Array, u: Array, values: Array) -> Instant:
         shape = (-1, *self.system.groups)
         at = Instant(self.model, t, self.coordinates.sizes(u).reshape(shape), values.reshape(shape))
-        if self.chooser != "planner":
+        reachable = self.coordinates.reachable
+        if self.chooser != "planner" or reachable is None:
             return at
         # Where there is no epidemic, the social cost of a first case would grow until it overflowed.
-        return at._replace(visible=jnp.where(self.coordinates.reachable | (u != 0), 1.0, 0.0).reshape(shape))
+        return at._replace(visible=jnp.where(reachable | (u != 0), 1.0, 0.0).reshape(shape))
 
     def choose(self, at: Instant, span: Span | None = None) -> Array:
         if self.chooser == "given":
             return actions_at(self.system, self.given, at.t)
-        around = span and Neighbours(*(self.instant(t, *jnp.split(z, 2)) for t, z in span[:2]), span.weight)
+        around = None
+        if span is not None:
+            before, after = (self.instant(t, *jnp.split(z, 2)) for t, z in (span.before, span.after))
+            around = Neighbours(before, after, span.weight)
         return as_actions(self.system, _CONDITIONS[self.chooser].solve(at, around))
 
     def flatness(self, at: Instant, actions: Array) -> Array:
@@ -91,7 +101,9 @@ class Game(eqx.Module):
         low, high = conditions.bounds(at)
         curvature = jnp.diagonal(jax.jacfwd(conditions.slope)(actions, at))
         concave = (curvature < 0) & (self.chooser == "nash")
-        return (((curvature <= 0) & jnp.stack([actions > low, actions < high])) | concave).astype(actions.dtype)
+        return (((curvature <= 0) & jnp.stack([actions > low, actions < high])) | concave).astype(
+            actions.dtype
+        )
 
     def discounted_cost(self, at: Instant, now: Situation) -> Array:
         return jnp.exp(-self.system.discount * (at.t - self.first)) * total(at.people, now.costs)
@@ -108,7 +120,9 @@ class Game(eqx.Module):
         def cost(people: Array) -> Array:
             return total(people, system.terminal_costs(people))
 
-        values = jax.grad(cost)(people) if self.chooser == "planner" else jnp.stack(system.terminal_costs(people))
+        values = (
+            jax.grad(cost)(people) if self.chooser == "planner" else jnp.stack(system.terminal_costs(people))
+        )
         return values.ravel(), jnp.exp(-system.discount * (self.last - self.first)) * cost(people)
 
     def field(self, t: Array, z: Array, span: Span | None = None) -> tuple[Array, Array]:
@@ -128,10 +142,12 @@ class Game(eqx.Module):
         actions = self.choose(at)
         now = self.system.situation(t, at.people, actions, actions)
         velocity = self._velocity(u, at, now)
-        # Values change as fast as people leave a compartment; the planner's also as fast as an epidemic grows.
+        # Values change as fast as people leave a compartment; the planner's also as fast as one grows.
         density = jnp.max(jnp.array([self.system.discount, *map(jnp.max, now.rates.values())])) / 4
         if self.chooser == "planner":
-            density = jnp.maximum(density, 2 * jnp.max(jnp.where(self.coordinates.logarithmic, velocity, 0.0)))
+            density = jnp.maximum(
+                density, 2 * jnp.max(jnp.where(self.coordinates.logarithmic, velocity, 0.0))
+            )
         return velocity, self.discounted_cost(at, now), density
 
     def sizes(self, t: Array, z: Array) -> Array:
@@ -143,7 +159,9 @@ class Game(eqx.Module):
     def error_scale(self, z: Array, largest_sizes: Array) -> Array:
         (u, values), (largest_u, largest_values) = jnp.split(z, 2), jnp.split(largest_sizes[:-2], 2)
         population, average_value = largest_sizes[-2:]
-        of_states = jnp.where(self.coordinates.linear, abs(u) + 0.1 * largest_u + 1e-9 * population, 1 + abs(u) / 50)
+        of_states = jnp.where(
+            self.coordinates.linear, abs(u) + 0.1 * largest_u + 1e-9 * population, 1 + abs(u) / 50
+        )
         floor = 0.1 * jnp.minimum(largest_values, average_value) + 1e-3 * average_value
         return jnp.concatenate([of_states, abs(values) + floor]) + 1e-100
 
@@ -155,7 +173,9 @@ class Game(eqx.Module):
 
         def imbalance(values: Array) -> Array:
             paid = system.hamiltonians(now, values.reshape(state.shape), private=self.chooser != "planner")
-            return (system.discount + ending) * values - (paid + ending * jnp.stack(system.terminal_costs(state))).ravel()
+            return (system.discount + ending) * values - (
+                paid + ending * jnp.stack(system.terminal_costs(state))
+            ).ravel()
 
         at_zero, matrix = with_jacobian(imbalance, jnp.zeros(state.size))
         return jnp.nan_to_num(solve(matrix, -at_zero), posinf=0, neginf=0)

@@ -147,7 +147,9 @@ class Path(Result):
 
 
 def flow_between(source: str | None, target: str | None, flows: dict[Any, Array]) -> Array:
-    return look_up("flow", f"{source} -> {target}", {f"{start} -> {end}": flow for (start, end), flow in flows.items()})
+    return look_up(
+        "flow", f"{source} -> {target}", {f"{start} -> {end}": flow for (start, end), flow in flows.items()}
+    )
 
 
 def _by_group(series: dict[str, Any]) -> dict[str, np.ndarray]:

@@ -1,8 +1,8 @@
 """The Nash steady state: no compartment changes, and each value solves ρV = h at the chosen actions.
 
-It is found by relaxing the logarithms of the compartments, which leads away from a disease-free state that the
-disease could invade. A model with no births and no way back just burns out; its steady state depends on the
-whole epidemic, and is the end of a long equilibrium path.
+It is found by relaxing the logarithms of the compartments, which leads away from a disease-free state that
+the disease could invade. A model with no births and no way back just burns out; its steady state depends on
+the whole epidemic, and is the end of a long equilibrium path.
 """
 
 from collections import OrderedDict
@@ -104,7 +104,11 @@ def steady_state(model: Any) -> SteadyState:
         path = model.equilibrium if system.actions else model.simulate
         path = path(jnp.stack([0 * pace, _BURN_OUT_HORIZON / pace]))
         held_sizes = jnp.stack([path[name][-1] for name in system.compartments]).ravel()
-        held, held_sizes, code = held | True, jnp.where(held_sizes < 1e-12 * population, 0.0, held_sizes), path._code
+        held, held_sizes, code = (
+            held | True,
+            jnp.where(held_sizes < 1e-12 * population, 0.0, held_sizes),
+            path._code,
+        )
     # With neither discounting nor death values are infinite; a trace of discounting gives the same choices.
     mortal = sum(jnp.sum(rate) for (_, target), rate in first.rates.items() if target is None) > 0
     discount = system.discount + (system.discount == 0) * pace * jnp.where(mortal, 1e-14, 1e-8)
@@ -121,13 +125,18 @@ def steady_state(model: Any) -> SteadyState:
     values = jnp.where(unbounded, jnp.sign(lax.stop_gradient(at.values)) * jnp.inf, at.values)
 
     fault = fault_at_start(fixed, late + jnp.arange(2.0), fixed.baseline(late))
-    still = jnp.all(tallies | (abs(change).ravel() <= 1e-10 * pace * jnp.maximum(population, at.people.sum())))
+    still = jnp.all(
+        tallies | (abs(change).ravel() <= 1e-10 * pace * jnp.maximum(population, at.people.sum()))
+    )
     code = first_failure(
         (fault == 0, fault),
         (~jnp.any(strays(fixed, late)), Status.INVALID_PARAMETERS),
         (code == 0, code),
         (~(lowest_rate(now) < -NEGLIGIBLE_RATE), Status.NEGATIVE_RATE),
-        (arrived & still & _is_isolated_and_lasting(lax.stop_gradient(balance), found), Status.NO_STEADY_STATE),
+        (
+            arrived & still & _is_isolated_and_lasting(lax.stop_gradient(balance), found),
+            Status.NO_STEADY_STATE,
+        ),
     )
     named = (system.named_states(sizes), system.named_actions(actions), system.named_states(values))
     return SteadyState(*named, flows, total(at.people, now.costs), _code=code)
@@ -136,7 +145,9 @@ def steady_state(model: Any) -> SteadyState:
 def _search(balance: _Balance, start: Array, population: Array) -> tuple[Array, Array]:
     def natural(x: Array) -> Array:
         logarithms, values = jnp.split(x, 2)
-        return jnp.concatenate([jnp.where(balance.held, balance.held_sizes, population * jnp.exp(logarithms)), values])
+        return jnp.concatenate(
+            [jnp.where(balance.held, balance.held_sizes, population * jnp.exp(logarithms)), values]
+        )
 
     def drift(x: Array) -> Array:
         change, paid = jnp.split(balance.drift(natural(x)), 2)
@@ -164,17 +175,28 @@ def _is_isolated_and_lasting(balance: _Balance, x: Array) -> Array:
     drift, jacobian = with_jacobian(balance.drift, x)
     spread = jnp.linalg.svd(jacobian[:n, :n] - jnp.diag(balance.pace * (x[:n] == 0)), compute_uv=False)
     scale = balance.pace * jnp.repeat(jnp.max(abs(x.reshape(2, n)), axis=1), n)
-    return (spread[-1] > 1e-11 * spread[0]) & jnp.all(abs(balance.drift(x, _LATE + 12.345) - drift) <= 1e-12 * scale)
+    return (spread[-1] > 1e-11 * spread[0]) & jnp.all(
+        abs(balance.drift(x, _LATE + 12.345) - drift) <= 1e-12 * scale
+    )
 
 
 def _conserved(system: System, graph: FlowGraph, population: Array) -> Array:
-    """Totals over linked compartments that the flows leave unchanged, in each group or else over all groups."""
+    """Totals over linked compartments that flows leave unchanged, in each group or else over all."""
     groups = system.size // len(system.compartments)
     # Any state would do that has no special relation to the parameters.
-    state = population * np.random.default_rng(0).uniform(0.1, 1, (len(system.compartments), *system.groups)) / system.size
+    state = (
+        population
+        * np.random.default_rng(0).uniform(0.1, 1, (len(system.compartments), *system.groups))
+        / system.size
+    )
     actions = system.baseline(jnp.asarray(_LATE))
     flows = system.flows(system.situation(jnp.asarray(_LATE), state, actions, actions), state)
-    change, rounding = jnp.stack(system.change(flows)).ravel(), 1e-13 * sum(abs(flow).sum() for flow in flows.values())
-    in_group, overall = (np.kron(graph.linked(), mixing) for mixing in (np.eye(groups), np.ones((groups, groups))))
+    change, rounding = (
+        jnp.stack(system.change(flows)).ravel(),
+        1e-13 * sum(abs(flow).sum() for flow in flows.values()),
+    )
+    in_group, overall = (
+        np.kron(graph.linked(), mixing) for mixing in (np.eye(groups), np.ones((groups, groups)))
+    )
     kept_in_group, kept_overall = (abs(sums @ change)[:, None] <= rounding for sums in (in_group, overall))
     return jnp.where(kept_in_group, in_group, kept_overall * overall)

@@ -80,7 +80,9 @@ class System:
         rates = self._returned("rates", self.model.rates(*arguments))
         births = self._returned("births", self.model.births(t, people))
         return Situation(
-            OrderedDict((self._edge(e), self.over_groups(rate, f"the rate {e}")) for e, rate in rates.items()),
+            OrderedDict(
+                (self._edge(e), self.over_groups(rate, f"the rate {e}")) for e, rate in rates.items()
+            ),
             self._by_compartment("costs", self.model.costs(*arguments)),
             self._by_compartment("transfers", self.model.transfers(*arguments)),
             {
@@ -144,7 +146,11 @@ class System:
             raise ValueError(f"{self.label}: {what} is a function or schedule; call it with t")
         array = value if type(value) is float else as_float_array(value, f"{self.label}: {what}")
         try:
-            return jnp.full(self.groups, array, dtype=float) if type(array) is float else jnp.broadcast_to(array, self.groups)
+            return (
+                jnp.full(self.groups, array, dtype=float)
+                if type(array) is float
+                else jnp.broadcast_to(array, self.groups)
+            )
         except ValueError:
             raise ValueError(
                 f"{self.label}: {what} has shape {jnp.shape(array)}, but the compartments that initial gives "

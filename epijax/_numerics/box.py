@@ -1,4 +1,4 @@
-"""First-order conditions on a box: each x has slope zero, or sits at a bound that the slope pushes it against."""
+"""First-order conditions on a box: each x has slope zero, or is pressed by it against a bound."""
 
 import functools
 from collections.abc import Callable
@@ -42,7 +42,7 @@ class Box(NamedTuple):
         low, high = self.bounds(parameters)
         slope, jacobian = with_jacobian(lambda x: self.slope(x, parameters), x)
         free = _is_free(x, slope, jacobian, low, high)
-        target = x - jnp.where(free, 0.0, slope / lax.stop_gradient(_stiffness(jacobian, free)))
+        target = x - slope / lax.stop_gradient(_stiffness(jacobian, free))
         return jnp.where(x - low <= high - x, target - low, high - target)
 
     def _tangent(self, x: Array, arguments: tuple[Any, Neighbours | None], push: Push) -> Array:
@@ -80,8 +80,12 @@ class Box(NamedTuple):
         precision = jnp.finfo(start.dtype).eps
 
         if start.size == 1 and is_affine(self.slope, start, parameters):
-            slope, curvature = jax.jvp(lambda x: self.slope(x, parameters), (0 * start,), (jnp.ones_like(start),))
-            downhill = jnp.where(slope + curvature * start == 0, start, -(slope + curvature * start) * jnp.inf)
+            slope, curvature = jax.jvp(
+                lambda x: self.slope(x, parameters), (0 * start,), (jnp.ones_like(start),)
+            )
+            downhill = jnp.where(
+                slope + curvature * start == 0, start, -(slope + curvature * start) * jnp.inf
+            )
             return jnp.clip(jnp.where(curvature > 0, -slope / curvature, downhill), low, high)
 
         def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -101,8 +105,16 @@ class Box(NamedTuple):
             failed = singular & (steps == 0)
             return jnp.where(failed, jnp.nan, moved), step, limit, settled | failed, steps + 1
 
-        carry = (start, jnp.zeros_like(start), jnp.full_like(start, jnp.inf), jnp.asarray(False), jnp.int32(0))
-        x, _, _, settled, _ = lax.while_loop(lambda carry: ~carry[3] & (carry[4] < _MAX_STEPS), improve, carry)
+        carry = (
+            start,
+            jnp.zeros_like(start),
+            jnp.full_like(start, jnp.inf),
+            jnp.asarray(False),
+            jnp.int32(0),
+        )
+        x, _, _, settled, _ = lax.while_loop(
+            lambda carry: ~carry[3] & (carry[4] < _MAX_STEPS), improve, carry
+        )
         return jnp.where(settled, x, jnp.nan)
 
 

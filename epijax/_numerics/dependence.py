@@ -12,7 +12,17 @@ from jax.extend import core
 _SWITCHES = {"lt", "le", "gt", "ge", "max", "min"}
 _SWITCHES_AT_ZERO = {"sign", "abs"}
 _LINEAR = {"add", "add_any", "sub", "neg", "reduce_sum", "copy", "convert_element_type"}
-_LINEAR |= {"broadcast_in_dim", "reshape", "squeeze", "slice", "concatenate", "stack", "unstack", "split", "pad"}
+_LINEAR |= {
+    "broadcast_in_dim",
+    "reshape",
+    "squeeze",
+    "slice",
+    "concatenate",
+    "stack",
+    "unstack",
+    "split",
+    "pad",
+}
 
 
 class _Dependence(enum.IntEnum):

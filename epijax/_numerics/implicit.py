@@ -29,7 +29,9 @@ def implicit(tangent: Callable[[Any, Any, Push], Any]) -> Callable[[Any, Any], A
 
         def push(f: Callable[[Any], Any]) -> Any:
             def of_moving(values: dict[int, Any]) -> Any:
-                return f(jax.tree.unflatten(structure, [values.get(k, leaf) for k, leaf in enumerate(leaves)]))
+                return f(
+                    jax.tree.unflatten(structure, [values.get(k, leaf) for k, leaf in enumerate(leaves)])
+                )
 
             return jax.jvp(of_moving, ({k: leaves[k] for k in moving},), (moving,))[1]
 

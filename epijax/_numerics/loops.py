@@ -31,7 +31,9 @@ def _reduce_batch(size: int, batched: list[bool], count: Array) -> tuple[Array, 
 def repeat(count: Array, step: Callable[[Array, Any], Any], carry: Any, *, reverse: bool = False) -> Any:
     """`step(k, carry)` for each `k` below `count`; under `vmap`, below the largest count of the batch."""
     count = largest_in_batch(count)
-    return lax.fori_loop(jnp.zeros_like(count), count, lambda k, c: step(count - 1 - k if reverse else k, c), carry)
+    return lax.fori_loop(
+        jnp.zeros_like(count), count, lambda k, c: step(count - 1 - k if reverse else k, c), carry
+    )
 
 
 def map_first(count: Array, f: Callable[..., Any], *buffers: Any) -> Any:
@@ -47,7 +49,9 @@ def map_first(count: Array, f: Callable[..., Any], *buffers: Any) -> Any:
 
     compute = jax.jit(jax.vmap(f))
     pieces = jax.tree.map(split, buffers)
-    blank = jax.eval_shape(compute, *jax.tree.map(lambda rows: jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype), pieces))
+    blank = jax.eval_shape(
+        compute, *jax.tree.map(lambda rows: jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype), pieces)
+    )
 
     # Checkpointed, or reverse mode would store intermediates for the skipped chunks too.
     @jax.checkpoint

@@ -11,7 +11,9 @@ _MAX_STEPS = 600
 _LONGEST_STEP = 1e13
 
 
-def relax(f: Callable[[Array], Array], start: Array, floor: Array, stride: Array, pace: Array) -> tuple[Array, Array]:
+def relax(
+    f: Callable[[Array], Array], start: Array, floor: Array, stride: Array, pace: Array
+) -> tuple[Array, Array]:
     """The rest point and whether it was reached. Not differentiable.
 
     Each x moves by at most its `stride` a step, and may rest on its `floor`. `pace` is a typical rate of f.
@@ -26,12 +28,17 @@ def relax(f: Callable[[Array], Array], start: Array, floor: Array, stride: Array
         move = jnp.linalg.solve(matrix, jnp.where(resting, 0.0, drift))
         # Halving the limit whenever a move turns back rules out cycles.
         limit = jnp.where(move * last_move < 0, limit / 2, jnp.minimum(1.3 * limit, stride))
-        arrived = jnp.all(abs(jnp.maximum(x + move, floor) - x) <= 1e-7 * (abs(x) + jnp.where(jnp.isfinite(stride), stride, 1e-6 * jnp.max(abs(x)))))
+        arrived = jnp.all(
+            abs(jnp.maximum(x + move, floor) - x)
+            <= 1e-7 * (abs(x) + jnp.where(jnp.isfinite(stride), stride, 1e-6 * jnp.max(abs(x))))
+        )
         moved = jnp.maximum(x + jnp.clip(move, -limit, limit), floor)
         return moved, moved - x, limit, arrived & (length == _LONGEST_STEP), steps + 1
 
     def going(carry: tuple[Array, ...]) -> Array:
         return ~carry[3] & (carry[4] < _MAX_STEPS) & jnp.all(jnp.isfinite(carry[0]))
 
-    x, _, _, arrived, _ = lax.while_loop(going, step, (start, 0 * start, stride, jnp.asarray(False), jnp.int32(0)))
+    x, _, _, arrived, _ = lax.while_loop(
+        going, step, (start, 0 * start, stride, jnp.asarray(False), jnp.int32(0))
+    )
     return x, arrived

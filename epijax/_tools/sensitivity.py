@@ -67,7 +67,10 @@ def sensitivity(function: Callable[[Any], Any], model: Model, *, elasticity: boo
         scaled = derivative * jnp.where(derivative == 0, 0.0, value)
         return scaled / jnp.where(scaled == 0, 1.0, output.reshape(output.shape + (1,) * value.ndim))
 
-    return Sensitivity((name, jax.tree.map(lambda *leaves, name=name: entry(name, *leaves), result, jacobian)) for name in values)
+    return Sensitivity(
+        (name, jax.tree.map(lambda *leaves, name=name: entry(name, *leaves), result, jacobian))
+        for name in values
+    )
 
 
 def _has_nan(tree: Any) -> bool:

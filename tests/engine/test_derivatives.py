@@ -55,7 +55,9 @@ def test_derivatives_at_corners(batch):
 def test_second_derivatives_through_a_binding_bound_and_a_switch_date():
     def cost(x, tolerance):
         subsidy = ej.Schedule(jnp.stack([0.0, x[1]]), jnp.stack([0.0, x[2]]))
-        path = GAME.replace(beta=x[0], harm=3, subsidy=subsidy).equilibrium(np.array([0, 50.0, 150]), tolerance=tolerance)
+        path = GAME.replace(beta=x[0], harm=3, subsidy=subsidy).equilibrium(
+            np.array([0, 50.0, 150]), tolerance=tolerance
+        )
         return path.cost + 100 * path["I"][1]
 
     def gradient(x, tolerance):
@@ -64,10 +66,18 @@ def test_second_derivatives_through_a_binding_bound_and_a_switch_date():
 
     derivatives = jax.jit(jax.jacfwd(gradient, has_aux=True))
     x = jnp.array([0.35, 30.0, -0.2])  # the tax holds distancing at zero before and after the peak
-    hessian, (_, slopes) = derivatives(x, 1e-6)
-    values, exact_slopes = (lambda x, k=k: derivatives(x, 1e-10)[1][k] for k in range(2))
-    np.testing.assert_allclose(slopes, central_difference(values, x, 2e-5), rtol=1e-5)
-    np.testing.assert_allclose(hessian, central_difference(exact_slopes, x, 1e-4), rtol=1e-3)
+    slopes, hessian = (
+        central_difference(lambda x, k=k: derivatives(x, 1e-10)[1][k], x, step)
+        for k, step in enumerate((2e-5, 1e-4))
+    )
+    fine_hessian, (_, fine_slopes) = derivatives(x, 1e-9)
+    np.testing.assert_allclose(fine_slopes, slopes, rtol=1e-5)
+    np.testing.assert_allclose(fine_hessian, hessian, rtol=1e-3)
+
+    # At the default tolerance, as elasticities: the limits that the manual states.
+    found_hessian, (value, found_slopes) = derivatives(x, 1e-6)
+    assert np.all(abs((found_slopes - slopes) * x / value) < 1e-5)
+    assert np.all(abs((found_hessian - hessian) * np.outer(x, x) / value) < 1e-2)
 
 
 def test_the_planners_derivatives():

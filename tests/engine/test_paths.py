@@ -129,7 +129,11 @@ def test_a_shared_action_a_logarithm_and_a_dated_vaccine():
     planned = model.planner(TS)
     assert planned.cost < 0.8 * path.cost
     restraint = planned["activity"] - 1 - jnp.log(planned["activity"])
-    paid = restraint * (planned["S"] + planned["E"]) + 200 * planned["jab"] ** 2 * planned["S"] + 8 * planned["I"]
+    paid = (
+        restraint * (planned["S"] + planned["E"])
+        + 200 * planned["jab"] ** 2 * planned["S"]
+        + 8 * planned["I"]
+    )
     assert planned.cost == approx(simpson(np.exp(-1e-3 * TS) * paid, x=TS), rel=1e-4)
 
 

@@ -23,7 +23,11 @@ def test_the_endemic_state_against_scipy(changes):
         moves = np.array([[-risk, risk, 0], [0, -gamma, gamma], [waning, 0, -waning]])
         values = np.linalg.solve((rho + mu) * np.eye(3) - moves, [x**3 / 3, harm, 0])
         R = 1 - S - I
-        return [beta * (1 - x) * S - gamma - mu, gamma * I - (waning + mu) * R, x**2 - beta * I * (values[1] - values[0])]
+        return [
+            beta * (1 - x) * S - gamma - mu,
+            gamma * I - (waning + mu) * R,
+            x**2 - beta * I * (values[1] - values[0]),
+        ]
 
     found = [rest[name] for name in "SIx"]
     np.testing.assert_allclose(found, fsolve(conditions, 1.01 * np.array(found), xtol=1e-12), rtol=1e-7)
@@ -43,7 +47,9 @@ def test_derivatives_corners_and_a_bad_member():
     points = jnp.array([[0.4, 2], [0.05, 2], [0.1, 2], [-1, 2]])
     hessians, (values, slopes) = derivatives(points)
     for order, exact in enumerate((slopes, hessians)):
-        expected = central_difference(lambda x, order=order: derivatives(points.at[0].set(x))[1][order][0], points[0])
+        expected = central_difference(
+            lambda x, order=order: derivatives(points.at[0].set(x))[1][order][0], points[0]
+        )
         np.testing.assert_allclose(exact[0], expected, rtol=1e-5)
     assert values[1] == values[2] == 0
     np.testing.assert_allclose(slopes[1:3], 0, atol=1e-12)

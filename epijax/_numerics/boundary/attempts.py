@@ -26,7 +26,9 @@ class _Progress(NamedTuple):
     care: Array
 
 
-def solve(problem: Problem, starts: Array, tolerance: Array, wanted: Array, nodes: int, minimise: bool) -> Found:
+def solve(
+    problem: Problem, starts: Array, tolerance: Array, wanted: Array, nodes: int, minimise: bool
+) -> Found:
     """Search from each row of `starts`, as constant costates, unless the solution is not `wanted`.
 
     Returns the first solution, or if `minimise` the cheapest. `differentiable` adds derivatives.
@@ -51,7 +53,9 @@ def solve(problem: Problem, starts: Array, tolerance: Array, wanted: Array, node
 
         nothing = Found.blank(problem, nodes)
         first = _Progress(nothing, nothing.cost, jnp.int32(0), jnp.int32(0))
-        best, cheapest_rollout, _, _ = lax.while_loop(lambda now: wanted & (now.start < len(starts)), attempt, first)
+        best, cheapest_rollout, _, _ = lax.while_loop(
+            lambda now: wanted & (now.start < len(starts)), attempt, first
+        )
         beaten = minimise & (best.code == 0) & undercuts(cheapest_rollout, best.cost)
         return best._replace(code=jnp.where(beaten, jnp.int32(Status.NOT_CONVERGED), best.code))
 

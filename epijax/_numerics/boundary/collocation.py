@@ -70,12 +70,26 @@ def linearise(problem: Problem, mesh: Mesh, factors: Array, trust: Array | float
         f0, jacobian0, middle, jacobian = lax.fori_loop(0, 2, evaluate, (f1, jacobian1, f1, jacobian1))
         factor, gain, conjugate = eliminate(*simpson_blocks(width, jacobian0, jacobian, jacobian1), gain)
         residual = simpson_residual(width, z0, z1, f0, middle, f1)
-        return f0, jacobian0, gain, with_row(factors, k, factor), with_row(residuals, k, residual), convex & ~conjugate
+        return (
+            f0,
+            jacobian0,
+            gain,
+            with_row(factors, k, factor),
+            with_row(residuals, k, residual),
+            convex & ~conjugate,
+        )
 
     end = mesh.end()
     end_costates, end_gain = with_jacobian(lambda u: problem.terminal(u)[0], end[:n])
     # One extra interval, of no width, evaluates the last node.
-    carry = (jnp.zeros(size), jnp.zeros((size, size)), end_gain, factors, jnp.zeros_like(mesh.points), jnp.asarray(True))
+    carry = (
+        jnp.zeros(size),
+        jnp.zeros((size, size)),
+        end_gain,
+        factors,
+        jnp.zeros_like(mesh.points),
+        jnp.asarray(True),
+    )
     *_, factors, residuals, convex = repeat(mesh.intervals + 1, interval, carry, reverse=True)
     first = mesh.points[0, :n] - problem.start()
     return Linearisation(factors, end_gain, Equations(first, residuals, end[n:] - end_costates), convex)

@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from epijax._numerics.boundary.collocation import cubic, simpson_blocks, simpson_residual
@@ -36,7 +35,9 @@ def differentiable(problem: Problem, found: Found) -> Solution:
         return jnp.where(used, rows, row(rows, intervals))
 
     times = implicit(_stretch)(padded(found.mesh.times), (problem.stops(),))
-    points, slopes = implicit(_tangent)((padded(found.mesh.points), padded(found.slopes)), (problem, times, intervals))
+    points, slopes = implicit(_tangent)(
+        (padded(found.mesh.points), padded(found.slopes)), (problem, times, intervals)
+    )
     return Solution(Mesh(times, points, intervals), slopes, found.quartics)
 
 
@@ -49,7 +50,9 @@ def _stretch(times: Array, arguments: tuple[Array], push: Push) -> Array:
     return (1 - fraction) * motion[k] + fraction * motion[k + 1]
 
 
-def _tangent(solved: tuple[Array, Array], arguments: tuple[Problem, Array, Array], push: Push) -> tuple[Array, Array]:
+def _tangent(
+    solved: tuple[Array, Array], arguments: tuple[Problem, Array, Array], push: Push
+) -> tuple[Array, Array]:
     (points, slopes), (problem, times, intervals) = solved, arguments
     n, index = points.shape[1] // 2, jnp.arange(len(points))[:, None]
     end = row(points, intervals)
@@ -63,7 +66,9 @@ def _tangent(solved: tuple[Array, Array], arguments: tuple[Problem, Array, Array
             return evaluate(lambda z: problem.field(t, z, piece.span(fraction * 3))[0], z)
 
         pieces = Solution(Mesh(times, points, intervals), slopes, jnp.zeros(len(times))).pieces()
-        return map_first(intervals + 1, lambda piece: jax.vmap(at, (None, 0))(piece, np.array([0, 0.5])), pieces)
+        return map_first(
+            intervals + 1, lambda piece: jax.vmap(at, (None, 0))(piece, jnp.array([0, 0.5])), pieces
+        )
 
     jacobians = along(problem, times, lambda field, z: with_jacobian(field, z)[1])
     end_gain = with_jacobian(lambda u: problem.terminal(u)[0], end[:n])[1]
@@ -82,12 +87,20 @@ def _tangent(solved: tuple[Array, Array], arguments: tuple[Problem, Array, Array
         middles = cubic(0.5, widths, change, following(change), at_nodes, following(at_nodes))
         at_middles = jnp.einsum("kij,kj->ki", jacobians[:, 1], middles)
         inner = simpson_residual(widths, change, following(change), at_nodes, at_middles, following(at_nodes))
-        return packed(Equations(change[0, :n], inner, change[intervals, n:] - end_gain @ change[intervals, :n]))
+        return packed(
+            Equations(change[0, :n], inner, change[intervals, n:] - end_gain @ change[intervals, :n])
+        )
 
     def inputs(arguments: tuple[Problem, Array, Array]) -> tuple[Array, ...]:
         problem, times, _ = arguments
         fields = along(problem, times, lambda field, z: field(z))
-        return fields[:, 0], fields[:, 1], (following(times) - times)[:, None], problem.start(), problem.terminal(end[:n])[0]
+        return (
+            fields[:, 0],
+            fields[:, 1],
+            (following(times) - times)[:, None],
+            problem.start(),
+            problem.terminal(end[:n])[0],
+        )
 
     node_push, middle_push, width_push, start_push, end_push = push(inputs)
     middle_push += apply(1, widths / 8 * (node_push - following(node_push)))
@@ -112,7 +125,8 @@ def _tangent(solved: tuple[Array, Array], arguments: tuple[Problem, Array, Array
 
 def _factorise(widths: Array, jacobians: Array, end_gain: Array, intervals: Array) -> Array:
     def interval(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        blocks = simpson_blocks(row(widths, k), *row(jacobians, k), row(jacobians, k + 1)[0])
+        start, middle = row(jacobians, k)
+        blocks = simpson_blocks(row(widths, k), start, middle, row(jacobians, k + 1)[0])
         factor, gain, _ = eliminate(*blocks, carry[0])
         return gain, with_row(carry[1], k, factor)
 

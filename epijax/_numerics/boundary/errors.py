@@ -51,7 +51,7 @@ class Estimate(NamedTuple):
     cost: Array
     cost_scale: Array
     global_error: Array
-    worst_interpolation: Array
+    local_error: Array
 
     @classmethod
     def blank(cls, mesh: Mesh) -> "Estimate":
@@ -69,7 +69,13 @@ def largest_relative(mesh: Mesh, change: Array, scale: Callable[[Array], Array])
 
 
 def estimate(
-    problem: Problem, mesh: Mesh, linear: Linearisation, scale: Callable[[Array], Array], settled: Array, into: Estimate, wanted: Array
+    problem: Problem,
+    mesh: Mesh,
+    linear: Linearisation,
+    scale: Callable[[Array], Array],
+    settled: Array,
+    into: Estimate,
+    wanted: Array,
 ) -> tuple[Estimate, Array]:
     """The errors of `mesh`, and their correction. Newton's own error counts too once it has `settled`."""
     size = mesh.points.shape[1]
@@ -90,7 +96,10 @@ def estimate(
         truncation = simpson - boole
         residual = jnp.where(settled, z1 - z0 - boole[:size], truncation[:size])
         allowed = (scale(z0) + scale(z1)) / 2
-        errors = jnp.append(jnp.max(abs(jnp.stack([truncation, quartic * _LEFT_BY_QUARTIC])[:, :size]) / allowed, axis=1), abs(truncation[size]))
+        errors = jnp.append(
+            jnp.max(abs(jnp.stack([truncation, quartic * _LEFT_BY_QUARTIC])[:, :size]) / allowed, axis=1),
+            abs(truncation[size]),
+        )
         return (
             fields,
             costs + jnp.stack([boole[size], abs(boole[size])]),
@@ -102,17 +111,24 @@ def estimate(
         )
 
     carry = (jnp.zeros((6, size + 1)), jnp.zeros(2), jnp.zeros(3), linear.residuals.middle, *into[:3])
-    _, (cost, cost_scale), worst, residuals, *rows = repeat(wanted * (mesh.intervals + 1), interval, carry)
+    _, (cost, cost_scale), worst, residuals, quartics, slopes, local = repeat(
+        wanted * (mesh.intervals + 1), interval, carry
+    )
     end_costates, end_cost = problem.terminal(mesh.end()[:n])
     appraised = mesh._replace(intervals=wanted * mesh.intervals)
     equations = Equations(jnp.zeros(n), residuals, settled * (mesh.end()[n:] - end_costates))
     correction = linear.newton_step(appraised.intervals, equations)
     cost_scale += abs(end_cost) + jnp.finfo(cost.dtype).tiny
-    errors = (largest_relative(appraised, correction, scale), jnp.maximum(worst[1], worst[2] / cost_scale))
-    return Estimate(*rows, cost + end_cost, cost_scale, *errors), correction
+    errors = (
+        largest_relative(appraised, correction, scale),
+        jnp.maximum(jnp.max(worst[:2]), worst[2] / cost_scale),
+    )
+    return Estimate(quartics, slopes, local, cost + end_cost, cost_scale, *errors), correction
 
 
-def pieces_needed(mesh: Mesh, errors: Estimate, tolerance: Array, rounds: Array, wanted: Array) -> tuple[Array, Array]:
+def pieces_needed(
+    mesh: Mesh, errors: Estimate, tolerance: Array, rounds: Array, wanted: Array
+) -> tuple[Array, Array]:
     """Into how many pieces to cut each interval, and how many that makes."""
 
     def add(k: Array, sums: Array) -> Array:
@@ -128,8 +144,12 @@ def pieces_needed(mesh: Mesh, errors: Estimate, tolerance: Array, rounds: Array,
 
     def decide(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         truncation, interpolation, quadrature = row(errors.local, k)
-        excess = jnp.maximum(interpolation, quadrature / errors.cost_scale) / tolerance
-        pieces = jnp.maximum(jnp.minimum(density * truncation**0.2, 3), jnp.where(excess > 0.7, (1.5 * excess) ** power, 0))
+        excess = (
+            jnp.maximum(jnp.maximum(truncation, interpolation), quadrature / errors.cost_scale) / tolerance
+        )
+        pieces = jnp.maximum(
+            jnp.minimum(density * truncation**0.2, 3), jnp.where(excess > 0.7, (1.5 * excess) ** power, 0)
+        )
         pieces = jnp.where(pieces > 1, jnp.minimum(jnp.ceil(pieces), _MOST_PIECES), 1).astype(jnp.int32)
         return with_row(carry[0], k, pieces), carry[1] + (k < mesh.intervals) * pieces
 
@@ -142,10 +162,13 @@ def refined(mesh: Mesh, errors: Estimate, pieces: Array, into: Mesh, wanted: Arr
     def place(new: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         k, piece, times, points = carry
         (t0, z0), (t1, z1) = mesh.node(k), mesh.node(k + 1)
-        ends = Piece(t0, t1, z0, z1, row(errors.slopes, k), row(errors.slopes, k + 1), row(errors.quartics, k))
+        ends = Piece(
+            t0, t1, z0, z1, row(errors.slopes, k), row(errors.slopes, k + 1), row(errors.quartics, k)
+        )
         t, z = ends.at(piece / row(pieces, k).astype(t0.dtype))
         last = piece + 1 >= row(pieces, k)
         return k + last, jnp.where(last, 0, piece + 1), with_row(times, new, t), with_row(points, new, z)
 
     carry = (jnp.int32(0), jnp.int32(0), into.times, into.points)
-    return Mesh(*repeat(wanted * (into.intervals + 1), place, carry)[2:], into.intervals)
+    *_, times, points = repeat(wanted * (into.intervals + 1), place, carry)
+    return Mesh(times, points, into.intervals)

@@ -11,7 +11,7 @@ from epijax._numerics.small_matrices import row, with_row
 
 
 class Span(NamedTuple):
-    """The nodes (t, z) around a quadrature point, and the weight with which it accounts for a kink between them."""
+    """The nodes (t, z) around a quadrature point, and its weight in accounting for a kink between them."""
 
     before: tuple[Array, Array]
     after: tuple[Array, Array]
@@ -66,7 +66,10 @@ class Mesh(NamedTuple):
         """These buffers holding the nodes `node(k)`, or left as they are unless `wanted`."""
 
         def write(k: Array, buffers: tuple[Array, ...]) -> tuple[Array, ...]:
-            return tuple(with_row(rows, k, jnp.where(wanted, new, row(rows, k))) for rows, new in zip(buffers, node(k), strict=True))
+            return tuple(
+                with_row(rows, k, jnp.where(wanted, new, row(rows, k)))
+                for rows, new in zip(buffers, node(k), strict=True)
+            )
 
         times, points = repeat(wanted * (intervals + 1), write, (self.times, self.points))
         return Mesh(times, points, jnp.where(wanted, intervals, self.intervals))

@@ -74,10 +74,14 @@ def substitute_transposed(factors: Array, end_gain: Array, intervals: Array, wei
 
     def forward(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         offset, rows = carry
-        spread = product(row(factors, k)[:, n:].T, row(particulars, k) + jnp.concatenate([jnp.zeros(n), offset]))
+        spread = product(
+            row(factors, k)[:, n:].T, row(particulars, k) + jnp.concatenate([jnp.zeros(n), offset])
+        )
         return jnp.where(k < intervals, spread[:n], offset), with_row(rows, k, spread[n:])
 
     blank, last_state = jnp.zeros_like(weights), at_end[:n] + product(end_gain.T, at_end[n:])
     first, particulars = repeat(intervals, backward, (last_state, blank), reverse=True)
     offset, rows = repeat(intervals, forward, (jnp.zeros(n), blank))
-    return Equations(first, jnp.where(jnp.arange(len(rows))[:, None] < intervals, rows, 0.0), offset + at_end[n:])
+    return Equations(
+        first, jnp.where(jnp.arange(len(rows))[:, None] < intervals, rows, 0.0), offset + at_end[n:]
+    )

@@ -28,7 +28,9 @@ class _Progress(NamedTuple):
     tries: Array
 
 
-def roll_out(problem: Problem, guide: Mesh, into: Mesh, tolerance: Array, wanted: Array) -> tuple[Mesh, Array]:
+def roll_out(
+    problem: Problem, guide: Mesh, into: Mesh, tolerance: Array, wanted: Array
+) -> tuple[Mesh, Array]:
     """The path steered by the costates of `guide`, and its cost, which is infinite if it did not arrive."""
     start, stops = problem.start(), problem.stops()
     n, horizon = len(start), stops[-1] - stops[0]
@@ -65,7 +67,9 @@ def roll_out(problem: Problem, guide: Mesh, into: Mesh, tolerance: Array, wanted
 
         step = width * jnp.clip(0.9 * error ** (-1 / 3), 0.2, 5.0)
         longest = jnp.clip(1 / density, 4 * horizon / guide.capacity, horizon / _FEWEST_INTERVALS)
-        step = jnp.where(accept, jnp.minimum(jnp.where(t1 == stop, jnp.maximum(step, now.step), step), longest), step)
+        step = jnp.where(
+            accept, jnp.minimum(jnp.where(t1 == stop, jnp.maximum(step, now.step), step), longest), step
+        )
         k = now.mesh.intervals + accept
         t, z = jnp.where(accept, t1, t0), jnp.where(accept, z1, z0)
         return _Progress(
@@ -81,7 +85,16 @@ def roll_out(problem: Problem, guide: Mesh, into: Mesh, tolerance: Array, wanted
 
     z = jnp.concatenate([start, guide.points[0, n:]])
     mesh = Mesh(into.times, with_row(into.points, jnp.int32(0), z), jnp.int32(0))
-    first = _Progress(mesh, stops[0], z, jnp.zeros(n + 1), jnp.zeros(()), problem.sizes(stops[0], z), horizon / 500, jnp.int32(0))
+    first = _Progress(
+        mesh,
+        stops[0],
+        z,
+        jnp.zeros(n + 1),
+        jnp.zeros(()),
+        problem.sizes(stops[0], z),
+        horizon / 500,
+        jnp.int32(0),
+    )
     last = lax.while_loop(lambda now: largest_in_batch(travelling(now)), advance, first)
     t, z = last.t, last.z
     cost = last.cost + problem.terminal(z[:n])[1]

@@ -28,8 +28,9 @@ _NEARLY_SOLVED = 0.05
 class Plan(NamedTuple):
     """Where a search starts and how carefully it goes.
 
-    `reach` is a step in the pseudo-time over which trial costates relax toward the true ones. It is multiplied by
-    `growth` after each good roll-out. Newton's method takes over once its steps are smaller than `handover`.
+    `reach` is a step in the pseudo-time over which trial costates relax toward the true ones. It is
+    multiplied by `growth` after each good roll-out. Newton's method takes over once its steps are smaller
+    than `handover`.
     """
 
     costates: Array
@@ -104,7 +105,7 @@ def search(problem: Problem, plan: Plan, tolerance: Array, nodes: int, minimise:
 
         appraising, settled = polishing & (size < _NEARLY_SOLVED), size**2 < tolerance
         errors, correction = estimate(problem, mesh, linear, scale, settled, now.errors, wanted=appraising)
-        accurate = (errors.global_error <= tolerance) & (errors.worst_interpolation <= tolerance)
+        accurate = (errors.global_error <= tolerance) & (errors.local_error <= tolerance)
         solved, refining = appraising & accurate & settled, appraising & ~accurate
         pieces, intervals = pieces_needed(mesh, errors, tolerance, now.refinements, wanted=refining)
         fits = (intervals <= mesh.capacity) & (now.refinements < _MOST_REFINEMENTS)
@@ -112,27 +113,62 @@ def search(problem: Problem, plan: Plan, tolerance: Array, nodes: int, minimise:
         mesh = mesh.moved(correction, 1.0, wanted=solved).overwritten(trial, refining & fits)
 
         steps = jnp.where(refining | (rolling != now.rolling), 0, now.steps + 1)
-        on_course = jnp.isfinite(rollout_cost) & (now.rolling | (jnp.isfinite(size) & (steps < _MOST_NEWTON_STEPS)))
-        code = first_failure(((~refining | fits) & ~overflowed, Status.INACCURATE), (solved | on_course, Status.NOT_CONVERGED))
+        on_course = jnp.isfinite(rollout_cost) & (
+            now.rolling | (jnp.isfinite(size) & (steps < _MOST_NEWTON_STEPS))
+        )
+        code = first_failure(
+            ((~refining | fits) & ~overflowed, Status.INACCURATE), (solved | on_course, Status.NOT_CONVERGED)
+        )
         last_size = jnp.where(polishing & ~refining, size, jnp.inf)
-        #DEBUG
         return _State(
-            *(mesh, trial, guide, linear.factors, errors, rollout_cost, rolling, rolling & downhill, reach, last_size, steps),
+            *(
+                mesh,
+                trial,
+                guide,
+                linear.factors,
+                errors,
+                rollout_cost,
+                rolling,
+                rolling & downhill,
+                reach,
+                last_size,
+                steps,
+            ),
             *(now.refinements + refining, solved | (code != 0), code),
         )
 
     blank = Found.blank(problem, nodes, plan.costates)
     zero, infinity = jnp.int32(0), blank.cost
     first = _State(
-        *(blank.mesh, blank.mesh, blank.mesh, blank_factors(nodes, len(plan.costates)), Estimate.blank(blank.mesh)),
-        *(infinity, jnp.asarray(True), jnp.asarray(True), plan.reach, infinity, zero, zero, jnp.asarray(False), zero),
+        *(
+            blank.mesh,
+            blank.mesh,
+            blank.mesh,
+            blank_factors(nodes, len(plan.costates)),
+            Estimate.blank(blank.mesh),
+        ),
+        *(
+            infinity,
+            jnp.asarray(True),
+            jnp.asarray(True),
+            plan.reach,
+            infinity,
+            zero,
+            zero,
+            jnp.asarray(False),
+            zero,
+        ),
     )
     last = lax.while_loop(lambda now: ~now.finished, iterate, first)
-    return Found(last.mesh, last.errors.slopes, last.errors.quartics, last.errors.cost, last.code), last.rollout_cost
+    return Found(
+        last.mesh, last.errors.slopes, last.errors.quartics, last.errors.cost, last.code
+    ), last.rollout_cost
 
 
-def _steered(guide: Mesh, mesh: Mesh, step: Array, trust: Array, scale: Callable[[Array], Array], wanted: Array) -> Mesh:
-    """`mesh` after a step that shrinks a large costate by a factor, where Newton's own would flip its sign."""
+def _steered(
+    guide: Mesh, mesh: Mesh, step: Array, trust: Array, scale: Callable[[Array], Array], wanted: Array
+) -> Mesh:
+    """`mesh` after a step that divides a large costate where Newton's own would flip its sign."""
 
     def node(k: Array) -> tuple[Array, Array]:
         t, z = mesh.node(k)

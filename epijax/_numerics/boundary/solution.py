@@ -65,7 +65,9 @@ class Solution(NamedTuple):
             return running, jax.tree.map(_weighted, overall)
 
         ks, fractions = jax.vmap(self._locate)(ts)
-        partial_weights = sum(fractions[:, None] ** (p + 1) * weights for p, weights in enumerate(_ANTIDERIVATIVE))
+        partial_weights = sum(
+            fractions[:, None] ** (p + 1) * weights for p, weights in enumerate(_ANTIDERIVATIVE)
+        )
 
         def accumulate(samples: Array) -> Array:
             whole = jax.vmap(_weighted)(samples)

@@ -1,0 +1,36 @@
+"""The README's code and the manual's run as printed, and the manual names everything public."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import epijax as ej
+
+ROOT = Path(__file__).parent.parent
+PAGES = {
+    str(page.relative_to(ROOT)): page for page in sorted([ROOT / "README.md", *ROOT.glob("docs/**/*.md")])
+}
+CODE = {
+    name: re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+    for name, page in PAGES.items()
+}
+
+
+@pytest.mark.parametrize("name", [name for name in PAGES if CODE[name]])
+def test_a_pages_code_runs(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(CODE[name]), name, "exec"), {"__name__": "__main__"})
+    assert "Traceback" not in capsys.readouterr().err
+
+
+def test_links_lead_somewhere():
+    for name, page in PAGES.items():
+        for target in re.findall(r"\]\((?!http)([\w./-]+)[#)]", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{name} links to {target}"
+
+
+def test_the_reference_lists_every_public_name():
+    reference = PAGES["docs/reference.md"].read_text("utf-8")
+    for module in (ej, ej.models, ej.distributions, ej.noise, ej.datasets):
+        assert [name for name in module.__all__ if not re.search(rf"`(\w+\.)*{name}`", reference)] == []
