@@ -47,9 +47,9 @@ class Problem(eqx.Module):
         ts, ranked = jnp.where(ordered, ts, jnp.arange(len(ts))), jnp.sort(breaks)
         clipped = jnp.where(ranked < ts[0], ts[0], jnp.where(ranked < ts[-1], ranked, ts[-1]))
         knots = jnp.concatenate([ts[:1], clipped, ts[-1:]])
-        return cls(
-            list(traced.consts), start, ts, breaks, knots, tolerance, step, code, traced.jaxpr, max_steps
-        )
+        jaxpr = traced.jaxpr
+        jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+        return cls(list(traced.consts), start, ts, breaks, knots, tolerance, step, code, jaxpr, max_steps)
 
     @property
     def state_count(self) -> int:
@@ -83,7 +83,7 @@ class Problem(eqx.Module):
 
 # Compiled, so that the stages of a step share each transformation of the field.
 _call = jax.jit(
-    lambda jaxpr, constants, t, state: jax.core.eval_jaxpr(jaxpr, constants, t, *state), static_argnums=0
+    lambda jaxpr, constants, t, state: jax.core.eval_jaxpr(jaxpr, [], *constants, t, *state), static_argnums=0
 )
 
 
