@@ -103,8 +103,9 @@ def _cheaper_protection() -> Plot:
         (line,) = axes.plot(levels, data[f"g_{name}"], style, label=f"{name} protection is made 0.6 cheaper")
         states = model.steady_states().prevalence
         axes.plot(states, np.ones(len(states)), "o", color=line.get_color())
+    axes.set_ylim(bottom=0.87)
     axes.axhline(1, color="black", linewidth=0.8)
     axes.set(xlabel="prevalence, $P$", ylabel="$g(P)$, which is 1 in a steady state")
     axes.set_title("Example 4 with $c_s$ in [7, 47] and $c_v$ in [12.4, 12.9]")
-    axes.legend(frameon=False)
+    axes.legend(frameon=False, loc="lower left")
     return Plot("3", figure, data)
