@@ -60,7 +60,7 @@ class Minimum(NamedTuple):
 
 class _Run(NamedTuple):
     search: Search
-    probes: Probes
+    probes: Any
     spans: Array
     steps: Array
     history: Array
@@ -143,9 +143,12 @@ def _step(function: Function, run: _Run, point: Point, setting: Setting, method:
     else:
         point = when((Phase.STARTING, Phase.PROBING), lambda: _evaluate(function, trial), point)
     run = when((Phase.PROBING,), lambda: _probe(run, point, setting), run)
+    # The probes are bulky, and a compiled step copies whatever passes through it.
+    probes, run = run.probes, run._replace(probes=None)
     run = when((Phase.STARTING,), lambda: _start(run, point, setting, method), run)
     source = (point, None) if method.uses_jacobian else (None, function)
-    return when((Phase.STARTING, Phase.SEARCHING), lambda: _advance(run, *source, setting, method), run)
+    run = when((Phase.STARTING, Phase.SEARCHING), lambda: _advance(run, *source, setting, method), run)
+    return run._replace(probes=probes)
 
 
 def _each(act: Callable[..., Any], batched: bool) -> Callable[..., Any]:

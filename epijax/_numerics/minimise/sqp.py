@@ -17,7 +17,7 @@ from jax import Array
 from epijax._numerics.minimise.function import (
     Point,
 )
-from epijax._numerics.minimise.quadratic import Programme, Step, solve_programme
+from epijax._numerics.minimise.quadratic import Programme, Step
 from epijax._numerics.minimise.state import (
     Phase,
     Search,
@@ -29,6 +29,7 @@ from epijax._numerics.minimise.state import (
     select,
     steepness,
 )
+from epijax._numerics.minimise.working_set import solve_by_parts
 
 _FIRST_MOVE = 0.2
 _LONGEST_MOVE = 4.0
@@ -112,7 +113,7 @@ class SQP:
         steepest = jnp.maximum(search.steepest * ~restarting, steepness(seen.x, seen.jacobian[0], setting))
         spans, sizes = constraint_sizes(point, setting)
         needed = turning & (search.phase == Phase.SEARCHING)
-        step = _direction(point, curvature, spans, steepest, setting, needed)
+        step = _direction(point, curvature, memory.step, spans, steepest, setting, needed)
         step = select(turning & jnp.all(jnp.isfinite(step.d)), step, memory.step)
         penalties = jnp.maximum(1.5 * step.multipliers, (memory.penalties + step.multipliers) / 2)
         line = select(turning, _new_line(), line)
@@ -204,7 +205,7 @@ def _updated_curvature(curvature: Array, move: Array, turn: Array, line: _Line) 
 
 
 def _direction(
-    point: Point, curvature: Array, spans: Array, steepest: Array, setting: Setting, needed: Array
+    point: Point, curvature: Array, last: Step, spans: Array, steepest: Array, setting: Setting, needed: Array
 ) -> Step:
     x, size = point.x, reach(point.x, setting)
     unit = jnp.maximum(steepness(x, point.jacobian[0], setting), 1e-6 * steepest)
@@ -218,7 +219,7 @@ def _direction(
         jnp.maximum((setting.low - x) / stretch, -_LONGEST_MOVE),
         jnp.minimum((setting.high - x) / stretch, _LONGEST_MOVE),
     )
-    step = solve_programme(programme, needed)
+    step = solve_by_parts(programme, last.multipliers * spans / unit, needed)
     return Step(step.d * size, step.multipliers * unit / spans, step.side)
 
 
