@@ -121,13 +121,13 @@ def deaths(model):
 def roll_out(folder):
     """R0 is 1.5, and 0.5% of the population can be vaccinated each day. Shares change every 20 days."""
     model = united_states(folder)
-    months = np.arange(0, 160, 20)
-    pro_rata = np.tile(model.sizes / model.sizes.sum(), (len(months), 1))
+    dates = np.arange(0, 160, 20)
+    pro_rata = np.tile(model.sizes / model.sizes.sum(), (len(dates), 1))
     model = model.replace(
         beta=model.beta * 1.5 / model.reproduction_number(),
         i0=1e-3,
         supply=0.005 * model.sizes.sum(),
-        allocation=ej.Schedule(months, 0 * pro_rata),
+        allocation=ej.Schedule(dates, 0 * pro_rata),
     )
     orders = {
         "oldest first": np.arange(16),

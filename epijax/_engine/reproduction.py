@@ -58,7 +58,7 @@ def _reproduction_number(model: Any, t: Array, named: tuple[str, ...] | None) ->
         )
     healthy = _disease_free(system, infected, infections, edges)
 
-    def changes(cases: Array) -> tuple[Array, Array]:
+    def changes(cases: Array) -> tuple[Array, ...]:
         state = healthy | dict(zip(infected, cases.reshape(-1, *system.groups), strict=True))
         flows = flows_at(tuple(state.values()))
         new = system.named_states(system.change({edge: flows.pop(edge) for edge in infections}))

@@ -26,8 +26,8 @@ from epijax._engine.schedule import Schedule, value_at
 __all__ = ["AgeStructured"]
 
 _LIVING = ("S", "U", "E", "I", "R", "V")
-_BY_GROUP = ("beta", "gamma", "sigma", "fatality", "i0", "distancing", "allocation", "priority")
-_BY_GROUP += ("efficacy", "pace", "alpha", "death_cost")
+_BY_GROUP = ("beta", "gamma", "sigma", "fatality", "i0", "distancing", "allocation", "priority",
+             "efficacy", "pace", "alpha", "death_cost")  # fmt: skip
 # Doses to a group taper off as its last few susceptibles go, which keeps every derivative moderate.
 _REMNANT = 1e-5
 # This share of the supply goes to everyone alike, so that no group's doses are mere rounding error.

@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from tests.checks import assert_lowers_for_cuda, central_difference
 
 import epijax as ej
 from epijax._numerics.roots import implicit_scalar
+from tests.checks import assert_lowers_for_cuda, central_difference
 
 FREE = {"x": (-5, 5), "y": (-5, 5)}
 

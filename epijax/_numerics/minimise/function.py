@@ -42,7 +42,7 @@ def constraint_groups(function: Function, size: int) -> np.ndarray:
 
 
 def evaluate(function: Function, x: Array) -> Point:
-    """Blocks that need no solve, such as budgets, are differentiated apart, where they cost next to nothing."""
+    """Blocks that need no solve, such as budgets, are differentiated apart, at next to no cost."""
     program = jax.make_jaxpr(lambda x: _call(function, x))(x)
     sizes = [block.size for block in program.out_avals]
     needed_for = lambda wanted: dce_jaxpr(program.jaxpr, list(wanted), instantiate=True)[0]

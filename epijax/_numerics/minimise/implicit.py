@@ -11,17 +11,20 @@ where A is the rows' Jacobian, H the Hessian of w'r, and the right side is taken
 least cost moves by w'dr (the envelope theorem), which needs no second derivative.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from epijax._numerics.minimise.function import Function, in_either_mode, outputs_of
-from epijax._numerics.minimise.kinks import Cuts
+from epijax._numerics.minimise.kinks import Cuts, Probes
+from epijax._numerics.minimise.state import Search, Setting, reach
 
-MOST_PIECES = 16
+_MOST_PIECES = 16
 
 
 class Inputs(NamedTuple):
@@ -46,6 +49,35 @@ class Pattern(NamedTuple):
     side: Array
     units: Array
     usable: Array
+
+
+def active_rows(search: Search, probes: Probes, spans: Array, setting: Setting) -> tuple[Solution, Pattern]:
+    x = search.x
+    units = jnp.append(jnp.where(search.steepest > 0, search.steepest, 1.0), spans)
+    shares = probes.cuts.weights * units[probes.cuts.outputs] / units[0]
+    order = jnp.argsort(-shares)
+    cuts = jax.tree.map(lambda leaf: leaf[order[:_MOST_PIECES]], probes.cuts)
+    cuts = Cuts(cuts.offsets * (cuts.weights > 0)[:, None], cuts.outputs, cuts.weights)
+
+    pressed = abs(search.gradient) > jnp.sqrt(setting.tolerance) * units[0]
+    margin = setting.radius * reach(x, setting) * pressed
+    at_low, at_high = x - setting.low <= margin, setting.high - x <= margin
+    side = jnp.where(at_low & at_high, jnp.where(search.gradient > 0, -1, 1), at_high * 1 - at_low)
+    centre = jnp.where(probes.made > 0, probes.weights, jnp.append(1.0, search.multipliers))
+    weights = jnp.concatenate([centre, cuts.weights, -search.gradient * (side != 0)])
+    active = jnp.concatenate([centre > 0, cuts.weights > 0, side != 0])
+    usable = jnp.sum(shares[order[_MOST_PIECES:]]) < 1e-4
+    return Solution(x, search.outputs[0], weights), Pattern(cuts, active, side, units, usable)
+
+
+def without_cuts(solution: Solution, pattern: Pattern) -> tuple[Solution, Pattern]:
+    m, n = len(pattern.units), len(solution.x)
+    drop: Callable[..., Any] = lambda rows: np.concatenate([rows[:m], rows[-n:]])
+    cuts = jax.tree.map(lambda leaf: np.asarray(leaf)[:0], pattern.cuts)
+    return (
+        solution._replace(weights=drop(np.asarray(solution.weights))),
+        pattern._replace(cuts=cuts, active=drop(np.asarray(pattern.active))),
+    )
 
 
 @eqx.filter_custom_jvp
@@ -91,7 +123,7 @@ def _conditions(inputs: Inputs, x: Array, weights: Array, pattern: Pattern) -> t
 
     # Never lax.map here: reversing a scan can drop the derivative rules of the solves inside it.
     pieces = jax.vmap(lambda offset, mix: _slope_and_outputs(inputs.function, x + offset, mix))
-    if 0 < len(on_cuts) < MOST_PIECES:
+    if 0 < len(on_cuts) < _MOST_PIECES:
         slopes, outputs = pieces(offsets, mixes)
     else:
         # So many cuts are dear enough to be worth compiling apart, to be skipped where there is no kink.

@@ -44,7 +44,7 @@ class Probes(NamedTuple):
     cuts: Cuts
     gradients: Array
     direction: Array
-    count: Array
+    made: Array
 
 
 def no_probes(point: Point) -> Probes:
@@ -56,7 +56,7 @@ def no_probes(point: Point) -> Probes:
 
 def probe(search: Search, probes: Probes, point: Point, setting: Setting) -> tuple[Search, Probes]:
     """Take in `point`, which is first the centre and then each probe, and choose the next probe."""
-    first = probes.count == 0
+    first = probes.made == 0
     centre = select(first, point, probes.centre)
     x, size, radius = centre.x, reach(centre.x, setting), setting.radius
     spans, _ = constraint_sizes(centre, setting)
@@ -87,7 +87,7 @@ def probe(search: Search, probes: Probes, point: Point, setting: Setting) -> tup
     residual = jnp.max(abs(downhill))
     direction = size * downhill / residual
 
-    exhausted = (probes.count >= 3 * len(offsets) + 10) | ~point.finite
+    exhausted = (probes.made >= 3 * len(offsets) + 10) | ~point.finite
     found = search._replace(
         trial=jnp.clip(x + radius * direction, setting.low, setting.high),
         multipliers=jnp.zeros_like(units).at[sources].add(weights)[1:],
@@ -95,7 +95,7 @@ def probe(search: Search, probes: Probes, point: Point, setting: Setting) -> tup
         residual=residual,
     )
     cuts = Cuts(offsets, outputs, weights[len(units) :])
-    updated = Probes(centre, weights[: len(units)], cuts, gradients, direction, probes.count + 1)
+    updated = Probes(centre, weights[: len(units)], cuts, gradients, direction, probes.made + 1)
     search, probes = select(point.finite & jnp.isfinite(residual), (found, updated), (search, probes))
     enough = jnp.where(exhausted & point.finite, jnp.sqrt(setting.tolerance), 10 * setting.tolerance)
     phase = jnp.select(

@@ -7,7 +7,7 @@ gradient however many constraints there are, and no matrix is factored, so this 
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -36,9 +36,9 @@ _LEAST_DAMPING = 1e-7
 class Descent(Protocol):
     """A method for bounds alone. After `patience` steps without gain it is taken to be stuck."""
 
-    patience: int
+    patience: ClassVar[int]
     # Whether it chooses the length of its own steps. If not, they are damped whenever it is stuck.
-    searches_line: bool
+    searches_line: ClassVar[bool]
 
     def begin(self, x: Array) -> Any: ...
 
@@ -56,8 +56,8 @@ class Descent(Protocol):
 @dataclasses.dataclass(frozen=True)
 class OptaxDescent:
     optimizer: Any
-    patience: int = 40
-    searches_line: bool = False
+    patience: ClassVar[int] = 40
+    searches_line: ClassVar[bool] = False
 
     def begin(self, x: Array) -> Any:
         return self.optimizer.init(x)

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,8 +13,8 @@ from epijax._numerics.minimise.state import Setting
 
 @dataclasses.dataclass(frozen=True)
 class LBFGSB:
-    patience: int = 3
-    searches_line: bool = True
+    patience: ClassVar[int] = 3
+    searches_line: ClassVar[bool] = True
 
     def begin(self, x: Array) -> Any:
         return _solver(jnp.sum).init_state(x, None)

@@ -1,7 +1,8 @@
 """Driving a method from each start to its end, and choosing the best end.
 
-Called directly, the loop runs in Python over compiled steps, so that it can show progress, be interrupted,
-and compile only the phases that it meets. Under a transformation the same steps run in a `while_loop`.
+Under a transformation the steps run in one `while_loop`. Called directly, the loop returns to Python now and
+then, so that it can show progress and be interrupted. Small problems return at every step: the method then
+compiles once for all functions of that size, and only in the phases that it meets.
 """
 
 import functools
@@ -21,8 +22,15 @@ from epijax._numerics.minimise.function import (
     constraint_groups,
     evaluate,
 )
-from epijax._numerics.minimise.implicit import MOST_PIECES, Inputs, Pattern, Solution, differentiable
-from epijax._numerics.minimise.kinks import Cuts, Probes, no_probes, probe
+from epijax._numerics.minimise.implicit import (
+    Inputs,
+    Pattern,
+    Solution,
+    active_rows,
+    differentiable,
+    without_cuts,
+)
+from epijax._numerics.minimise.kinks import no_probes, probe
 from epijax._numerics.minimise.lagrangian import AugmentedLagrangian, OptaxDescent
 from epijax._numerics.minimise.lbfgsb import LBFGSB
 from epijax._numerics.minimise.sqp import SQP
@@ -38,6 +46,11 @@ from epijax._numerics.minimise.state import (
 )
 
 Method = SQP | AugmentedLagrangian
+Watch = Callable[[np.ndarray, np.ndarray, np.ndarray], None] | None
+
+_FINISHED = -1
+_MOST_FOR_SHARED_STEPS = 16
+_STEPS_AT_ONCE = 20
 
 
 class Minimum(NamedTuple):
@@ -75,43 +88,38 @@ def minimise(
     optimizer: Any = "sqp",
     tolerance: float = 1e-6,
     max_steps: int = 2000,
-    watch: Callable[[np.ndarray, np.ndarray], None] | None = None,
+    watch: Watch = None,
 ) -> Minimum:
     """The least `function(x)[0]` with every later block at most zero, searching from each row of `starts`.
 
     `function` is a pytree of arrays, such as a `jax.tree_util.Partial`, and closes over no traced value. A
-    large move in `x` should be about one. `optimizer` is `"sqp"`, `"lbfgsb"` or one from optax. `watch(costs, residuals)` follows a direct call.
+    large move in `x` should be about one. `optimizer` is `"sqp"`, `"lbfgsb"` or one from optax. In a direct
+    call, `watch(steps, costs, residuals)` is told how each start is faring.
     """
     method = _method(optimizer)
     inputs = Inputs(function, low, high)
     traced = is_traced(inputs, starts)
     if traced:
         function, starts, low, high = lax.stop_gradient((function, starts, low, high))
-    limits = np.float64(tolerance), np.float64(method.coarseness * tolerance)
-    setting = Setting(low, high, *jax.device_put((constraint_groups(function, starts.shape[1]), *limits)))
+    groups, radius = constraint_groups(function, starts.shape[1]), method.coarseness * tolerance
+    setting = Setting(low, high, groups, np.float64(tolerance), np.float64(radius))
     run, point = _before_start(starts, setting, method, max_steps)
     if is_traced(run, function):
-        run = _run_compiled(function, run, point, setting, method)
+        run = _run_compiled(function, run, point, setting, method, max_steps)
     else:
-        while phases := set(np.ravel(_phases(run)).tolist()) - {_FINISHED}:
-            run = _step(function, run, point, setting, method, functools.partial(_when_among, phases))
-            if watch is not None:
-                watch(np.asarray(run.search.outputs)[..., 0], relative_residual(run.search))
+        run = _run_directly(function, run, point, setting, method, watch)
     minimum, solution, pattern = _conclude(run, setting)
     if not traced:
         return minimum
     if not is_traced(pattern) and not np.any(pattern.cuts.weights):
-        solution, pattern = _without_cuts(solution, pattern)
+        solution, pattern = without_cuts(solution, pattern)
     return _with_derivatives(inputs, minimum, solution, pattern)
 
 
 def _method(optimizer: Any) -> Method:
     if isinstance(optimizer, str):
-        return {"sqp": SQP(), "lbfgsb": AugmentedLagrangian(LBFGSB())}[optimizer]
+        return SQP() if optimizer == "sqp" else AugmentedLagrangian(LBFGSB())
     return AugmentedLagrangian(OptaxDescent(optimizer))
-
-
-_FINISHED = -1
 
 
 def _phases(run: _Run) -> Any:
@@ -124,15 +132,33 @@ def _when_among(phases: set[int], wanted: tuple[Phase, ...], act: Callable[[], A
     return act() if phases.intersection(wanted) else otherwise
 
 
+def _run_directly(
+    function: Function, run: _Run, point: Point, setting: Setting, method: Method, watch: Watch
+) -> _Run:
+    while phases := set(np.ravel(_phases(run)).tolist()) - {_FINISHED}:
+        if len(setting.low) > _MOST_FOR_SHARED_STEPS:
+            run = _run_compiled(function, run, point, setting, method, _STEPS_AT_ONCE)
+        else:
+            run = _step(function, run, point, setting, method, functools.partial(_when_among, phases))
+        if watch is not None:
+            watch(
+                np.asarray(run.steps), np.asarray(run.search.outputs)[..., 0], relative_residual(run.search)
+            )
+    return run
+
+
 @functools.partial(jax.jit, static_argnames="method")
-def _run_compiled(function: Function, run: _Run, point: Point, setting: Setting, method: Method) -> _Run:
+def _run_compiled(
+    function: Function, run: _Run, point: Point, setting: Setting, method: Method, count: int
+) -> _Run:
     def step(run: _Run) -> _Run:
         def when(wanted: tuple[Phase, ...], act: Callable[[], Any], otherwise: Any) -> Any:
             return lax.cond(jnp.any(jnp.isin(_phases(run), jnp.array(wanted))), act, lambda: otherwise)
 
         return _step(function, run, point, setting, method, when)
 
-    return lax.while_loop(lambda run: jnp.any(_phases(run) != _FINISHED), step, run)
+    unfinished = lambda carry: jnp.any(_phases(carry[0]) != _FINISHED) & (carry[1] < count)
+    return lax.while_loop(unfinished, lambda carry: (step(carry[0]), carry[1] + 1), (run, 0))[0]
 
 
 def _step(function: Function, run: _Run, point: Point, setting: Setting, method: Method, when: Any) -> _Run:
@@ -253,36 +279,7 @@ def _conclude(run: _Run, setting: Setting) -> tuple[Minimum, Solution, Pattern]:
         jnp.where(phases == Phase.CONVERGED, costs, jnp.nan),
         code,
     )
-    return minimum, *_active_rows(run, setting)
-
-
-def _active_rows(run: _Run, setting: Setting) -> tuple[Solution, Pattern]:
-    search, probes, x = run.search, run.probes, run.search.x
-    units = jnp.append(jnp.where(search.steepest > 0, search.steepest, 1.0), run.spans)
-    shares = probes.cuts.weights * units[probes.cuts.outputs] / units[0]
-    order = jnp.argsort(-shares)
-    cuts = jax.tree.map(lambda leaf: leaf[order[:MOST_PIECES]], probes.cuts)
-    cuts = Cuts(cuts.offsets * (cuts.weights > 0)[:, None], cuts.outputs, cuts.weights)
-
-    pressed = abs(search.gradient) > jnp.sqrt(setting.tolerance) * units[0]
-    margin = setting.radius * reach(x, setting) * pressed
-    at_low, at_high = x - setting.low <= margin, setting.high - x <= margin
-    side = jnp.where(at_low & at_high, jnp.where(search.gradient > 0, -1, 1), at_high * 1 - at_low)
-    centre = jnp.where(probes.count > 0, probes.weights, jnp.append(1.0, search.multipliers))
-    weights = jnp.concatenate([centre, cuts.weights, -search.gradient * (side != 0)])
-    active = jnp.concatenate([centre > 0, cuts.weights > 0, side != 0])
-    usable = jnp.sum(shares[order[MOST_PIECES:]]) < 1e-4
-    return Solution(x, search.outputs[0], weights), Pattern(cuts, active, side, units, usable)
-
-
-def _without_cuts(solution: Solution, pattern: Pattern) -> tuple[Solution, Pattern]:
-    m, n = len(pattern.units), len(solution.x)
-    drop = lambda rows: np.concatenate([rows[:m], rows[-n:]])
-    cuts = jax.tree.map(lambda leaf: np.asarray(leaf)[:0], pattern.cuts)
-    return (
-        solution._replace(weights=drop(np.asarray(solution.weights))),
-        pattern._replace(cuts=cuts, active=drop(np.asarray(pattern.active))),
-    )
+    return minimum, *active_rows(search, run.probes, run.spans, setting)
 
 
 @jax.jit

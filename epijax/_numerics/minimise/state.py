@@ -32,9 +32,9 @@ class Setting(NamedTuple):
 
     low: Array
     high: Array
-    groups: Array
-    tolerance: Array
-    radius: Array
+    groups: Any
+    tolerance: Any
+    radius: Any
 
 
 class Search(NamedTuple):
@@ -56,7 +56,7 @@ class Search(NamedTuple):
     method: Any
 
 
-def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
+def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 

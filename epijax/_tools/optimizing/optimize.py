@@ -84,7 +84,7 @@ def optimize(
     if int(minimum.code) != Status.OK:
         raise _failure(minimum, objective, problem, shapes)
     history = {name: np.asarray(column)[: int(best.steps)] for name, column in best.history.items()}
-    return Optimum(**vars(best) | {"history": jax.device_put(history)})
+    return Optimum(**vars(best) | {"history": history})
 
 
 def _as_optimizer(optimizer: Any, size: int) -> Any:
@@ -149,10 +149,10 @@ def _progress_bar(progress: bool | None) -> Iterator[Callable[..., None] | None]
     options = {"disable": False} if progress else {"disable": None, "delay": _QUIET_SECONDS, "leave": False}
     with tqdm(desc="optimize", unit=" steps", **options) as bar:
 
-        def watch(costs: np.ndarray, residuals: np.ndarray) -> None:
+        def watch(steps: np.ndarray, costs: np.ndarray, residuals: np.ndarray) -> None:
             figures = f"cost {np.fmin.reduce(np.ravel(costs)):.8g}, residual {np.max(residuals):.1e}"
             bar.set_postfix_str(figures, refresh=False)
-            bar.update()
+            bar.update(int(steps.max()) - bar.n)
 
         yield None if bar.disable else watch
 

@@ -16,7 +16,7 @@ class Optimum(Result):
     """The best policy found: the `model` that holds it, its free `parameters` by name, and its `value`.
 
     `multipliers[name]` is the fall in `value` for each unit by which that constraint is eased. `residual`
-    is the error in the first-order conditions, relative to the steepest slope met, and `violation` is the
+    is the error in the first-order conditions, relative to the cost or its slope, and `violation` is the
     largest constraint above zero. `history` holds the `value`, `violation` and `residual` at each of the
     `steps`, and `start_values` the value reached from each start, or NaN where that search failed.
     """

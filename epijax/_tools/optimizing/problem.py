@@ -79,7 +79,7 @@ def _in_order(dates: Array, gap: Any, rounding: Array) -> Array:
     return jnp.where(ordered - dates <= rounding, lax.stop_gradient(ordered) + (dates - fixed), ordered)
 
 
-def by_constraint(flat: Array, shapes: Shapes) -> dict[str, Array]:
+def by_constraint(flat: Any, shapes: Shapes) -> dict[str, Array]:
     ends = np.cumsum([math.prod(shape) for _, shape in shapes])
     return {
         name: flat[end - math.prod(shape) : end].reshape(shape)
