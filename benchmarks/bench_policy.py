@@ -99,7 +99,7 @@ def scheduled_subsidy():
 
 
 def united_states(folder):
-    """Contacts from Prem et al. (2021), sizes from the UN's 2019 prospects, fatality from Verity et al. (2020)."""
+    """Contacts: Prem et al. (2021). Sizes: the UN's 2019 prospects. Fatality: Verity et al. (2020)."""
     import pandas as pd
 
     contacts = np.loadtxt(folder / "contacts_prem2021_USA.csv", delimiter=",")

@@ -85,7 +85,7 @@ class AgeStructured(CompartmentModel):
             found = value.values.shape[1:] if isinstance(value, Schedule) else getattr(value, "shape", ())
             if found not in shapes:
                 raise ValueError(
-                    f"AgeStructured: {name} has shape {found}, but with {groups[0]} groups it must have shape "
+                    f"AgeStructured: {name} has shape {found}, but {groups[0]} groups need the shape "
                     + " or ".join(map(str, shapes))
                 )
         yield from ()
