@@ -31,13 +31,14 @@ class Loop(Protocol):
     """A function of a list of arrays, with float outputs. It may not close over a traced value.
 
     `moved` lists the inputs in which some derivative is being taken; if there are any, both methods must
-    support `jvp`. `abreast` says that the call is one of at least `lanes` that will run as vectors.
+    support `jvp`, which `forward` will undergo `order` times.
+    `abreast` says that the call is one of at least `lanes` that will run as vectors.
     """
 
     @property
     def lanes(self) -> int: ...
 
-    def forward(self, inputs: Leaves, moved: Positions, abreast: bool) -> Leaves: ...
+    def forward(self, inputs: Leaves, moved: Positions, order: int, abreast: bool) -> Leaves: ...
 
     def pullback(self, inputs: Leaves, moved: Positions, cotangents: Leaves, wanted: Positions) -> Leaves: ...
 
@@ -121,7 +122,9 @@ def _evaluate(*operands: Array, form: _Form, on_cpu: bool) -> Leaves:
     def single(inputs: Leaves, fillings: list[Leaves]) -> Leaves:
         def function(at: Leaves) -> Leaves:
             if form.open is None:
-                return form.loop.forward(at, moved, abreast or 1 < form.loop.lanes <= directions)
+                return form.loop.forward(
+                    at, moved, len(form.filled), abreast or 1 < form.loop.lanes <= directions
+                )
             return form.loop.pullback(at, moved, fillings[form.filled.index(None)], form.open)
 
         derivative: Callable[[Leaves], Leaves] = function

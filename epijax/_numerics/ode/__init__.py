@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,6 +17,8 @@ from epijax._numerics.two_way import Positions, differentiable_both_ways
 
 # A batch goes abreast if the problem is a few scalars. Other problems fill a CPU's vectors on their own.
 _LANES, _MOST_SCALARS_ABREAST = 32, 24
+# Unrolling halves the time of a small model's Jacobian, on which a fit depends, but is slower to compile.
+_MOST_SCALARS_UNROLLED = 8
 
 
 class Integration(eqx.Module):
@@ -66,9 +69,9 @@ def solve_ode(
     inputs, problem_tree = jax.tree.flatten(problem)
     final_types, tree = jax.tree.flatten(shapes)
     row_types = [jax.ShapeDtypeStruct((len(ts), *leaf.shape), leaf.dtype) for leaf in final_types]
-    is_few_scalars = len(final_types) <= _MOST_SCALARS_ABREAST and not any(leaf.shape for leaf in final_types)
+    scalars = math.inf if any(leaf.shape for leaf in final_types) else len(final_types)
     *outputs, code = differentiable_both_ways(
-        _Loop(functools.partial(jax.tree.unflatten, problem_tree), _LANES if is_few_scalars else 1),
+        _Loop(functools.partial(jax.tree.unflatten, problem_tree), scalars),
         inputs,
         [*row_types, *final_types, problem.tolerance],
         source=(problem.jaxpr, max_steps),
@@ -89,11 +92,16 @@ class _Loop:
     """Its outputs are each component's rows, then each one's last row, then the code as a float."""
 
     rebuild: Callable[[list[Any]], Problem]
-    lanes: int
+    scalars: float  # how many components there are, or infinity if any is an array
 
-    def forward(self, inputs: Leaves, moved: Positions, abreast: bool) -> Leaves:
-        rebuild = functools.partial(self._rebuild, packed=not abreast, adaptive=bool(moved))
-        if abreast:
+    @property
+    def lanes(self) -> int:
+        return _LANES if self.scalars <= _MOST_SCALARS_ABREAST else 1
+
+    def forward(self, inputs: Leaves, moved: Positions, order: int, abreast: bool) -> Leaves:
+        unrolled = abreast or (order == 1 and self.scalars <= _MOST_SCALARS_UNROLLED)
+        rebuild = functools.partial(self._rebuild, packed=not unrolled, adaptive=bool(moved))
+        if unrolled:
             rows, final, code = walking.by_windows(rebuild, inputs, moved)
         else:
             rows, code = walking.by_rows(rebuild, inputs, moved) if moved else single.solve(rebuild(inputs))

@@ -134,7 +134,7 @@ def by_rows(rebuild: Rebuild, inputs: Leaves, moved: Positions) -> tuple[Leaves,
     course = Course(rebuild, inputs, moved)
     ts, spare = course.problem.ts, len(course.problem.ts)
 
-    def report(memory: Any, _: Walker, span: Span, curve: Curve, accepted: Array) -> Any:
+    def report(memory: Any, walker: Walker, span: Span, curve: Curve, accepted: Array) -> Any:
         def is_due(index: Array) -> Array:
             return accepted & (index < len(ts)) & (row(ts, index) <= span.t1)
 
@@ -164,7 +164,7 @@ def by_windows(rebuild: Rebuild, inputs: Leaves, moved: Positions) -> tuple[Leav
     width = min(_WIDEST_WINDOW, len(ts))
     padded = jnp.pad(ts, (0, -len(ts) % width), mode="edge")
 
-    def cross(carried: tuple[Walker, Leaves], first: Array) -> tuple[tuple[Walker, Leaves], None]:
+    def cross(carried: tuple[Walker, Leaves], first: Any) -> tuple[tuple[Walker, Leaves], None]:
         (walker, rows), times = carried, lax.dynamic_slice_in_dim(padded, first, width)
 
         def fill(window: Leaves, _: Walker, span: Span, curve: Curve, accepted: Array) -> Leaves:
