@@ -130,7 +130,7 @@ def _bounded_step(
 
 
 def _trust_step(gradient: Array, curvature: Array, movable: Array, radius: Array) -> tuple[Array, Array]:
-    """The step of about the radius's length that solves (curvature + shift) step = -gradient, and Newton's."""
+    """The step within about the radius that solves (curvature + shift) step = -gradient, and Newton's."""
     identity, downhill = jnp.eye(len(gradient)), -gradient * movable
     ridge = jnp.where(movable, 1e-12 * _diagonal(curvature) + 1e-30, 1.0)
     matrix = curvature * jnp.outer(movable, movable) + identity * ridge
