@@ -135,7 +135,7 @@ def _trust_step(gradient: Array, curvature: Array, movable: Array, radius: Array
     ridge = jnp.where(movable, 1e-12 * _diagonal(curvature) + 1e-30, 1.0)
     matrix = curvature * jnp.outer(movable, movable) + identity * ridge
 
-    def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def refine(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         k, shift, _, newton = state
         inverse = solve(matrix + shift * identity, identity)
         step = product(inverse, downhill)
@@ -144,7 +144,7 @@ def _trust_step(gradient: Array, curvature: Array, movable: Array, radius: Array
         rise = (length / radius - 1) / jnp.sum(step / length * product(inverse, step / length))
         return k + 1, shift + rise, step, jnp.where(k == 0, step, newton)
 
-    def is_too_long(state: tuple[Array, ...]) -> Array:
+    def is_too_long(state: tuple[Array, Array, Array, Array]) -> Array:
         return (state[0] == 0) | ((state[0] < _MOST_SHIFTS) & (jnp.linalg.norm(state[2]) > 1.1 * radius))
 
     _, _, step, newton = lax.while_loop(
