@@ -156,8 +156,14 @@ def _search(balance: _Balance, start: Array, population: Array) -> tuple[Array, 
     def pair(of_sizes: float, of_values: float) -> Array:
         return jnp.repeat(jnp.array([of_sizes, of_values]), len(start))
 
+    def alike(x: Array, other: Array) -> Array:
+        first, second = natural(x).reshape(2, -1), natural(other).reshape(2, -1)
+        rounding = jnp.array([1e-12, 1e-7])[:, None] * jnp.max(abs(first), axis=1, keepdims=True)
+        return jnp.all(abs(second - first) <= 1e-7 * abs(first) + rounding)
+
     guess = jnp.concatenate([jnp.log(start / population), 0 * start])
-    x, arrived = relax(drift, guess, pair(np.log(_FLOOR), -np.inf), pair(2.0, np.inf), balance.pace)
+    floor, stride = pair(np.log(_FLOOR), -np.inf), pair(1.5, np.inf)
+    x, arrived = relax(drift, guess, floor=floor, stride=stride, pace=balance.pace, alike=alike)
     x = natural(x)
     return jnp.where((pair(1, 0) > 0) & (x < _EXTINCT * population), 0.0, x), arrived
 

@@ -83,3 +83,14 @@ def test_an_epidemic_that_burns_out_rests_at_its_final_size():
     rest = model.steady_state()
     assert rest["I"] == 0
     assert rest["S"] == approx(model.simulate([0, 2000])["S"][-1], rel=1e-6)
+
+
+def test_random_models_settle_where_their_r0_says():
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        harm, waning, turnover, discount = 10 ** rng.uniform([-2, -4, -5, -5], [3, -1, -2, -2])
+        beta = rng.uniform(0.05, 2)
+        model = Endemic(beta=beta, harm=harm, waning=waning * rng.integers(2), turnover=turnover, discount=discount)
+        rest = model.steady_state()
+        effective = beta * (1 - rest["x"]) * rest["S"] / (0.1 + turnover)
+        assert effective == approx(min(1, beta / (0.1 + turnover)), rel=1e-7), model
