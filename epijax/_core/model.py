@@ -177,7 +177,7 @@ def as_float_array(value: Any, label: str) -> Array:
         if np.asarray(value).dtype.kind in "USc":
             raise TypeError("not a real number")
         with jax.ensure_compile_time_eval():
-            return jnp.asarray(np.asarray(value, dtype=float))
+            return jax.device_put(np.array(value, dtype=float))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{label} must be a number or a rectangular array, not {value!r}") from error
 

@@ -38,7 +38,7 @@ _EXPLANATIONS = {
     Status.INVALID_TIMES: "the times are not finite and increasing; sort them and drop repeats",
     Status.NEGATIVE_RATE: "a rate is negative; check the parameters and the bounds of the actions",
     Status.NOT_FINITE: "the model gave NaN or infinity; look for a division by zero or a logarithm of zero",
-    Status.NOT_CONVERGED: "the iteration did not converge; try a shorter horizon or less extreme parameters",
+    Status.NOT_CONVERGED: "the iteration did not converge; smooth any kink, or try milder parameters",
     Status.TOO_MANY_STEPS: "the integrator ran out of steps; raise max_steps or look for a very fast rate",
     Status.INACCURATE: "the error estimate is too large; raise max_intervals or tolerance, or cut step",
     Status.NOT_CONVEX: "an action has no single best value; make its cost strictly convex",

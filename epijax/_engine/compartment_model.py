@@ -33,6 +33,8 @@ class CompartmentModel(Model):
     compartments: ClassVar[tuple[str, ...]] = ()
     actions: ClassVar[Mapping[str, Action]] = {}
     _declarations = ("compartments", "actions")
+    # Equinox would wrap each method in a pytree on every look-up, which takes a tenth as long as a solve.
+    __getattribute__ = object.__getattribute__
 
     def initial(self) -> dict[str, Any]:
         """The size of each compartment at the start. Those left out are empty; arrays make groups."""
@@ -69,7 +71,7 @@ class CompartmentModel(Model):
     ) -> Path:
         """The path when each action is at its baseline, or as given: a number, an array or a schedule.
 
-        Steps adapt to meet `tolerance`. A fixed `step` is faster in large sweeps, and fails if it misses.
+        Steps adapt to meet `tolerance`. With a fixed `step`, a solve that misses it fails.
         """
         times, given = as_times(ts), as_given(self, actions)
         if step is not None and not is_traced(step) and not 0 < step < math.inf:

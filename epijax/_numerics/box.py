@@ -53,11 +53,11 @@ class Box(NamedTuple):
         slope_change, (low_change, high_change) = push(lambda a: (self.slope(x, a[0]), self.bounds(a[0])))
         bound_change = jnp.where(x - low <= high - x, low_change, high_change)
         if neighbours is None:
-            return solve(_held(jacobian, free), jnp.where(free, -slope_change, bound_change))
+            return _solve_linearly(_held(jacobian, free), jnp.where(free, -slope_change, bound_change))
 
         share = self._free_share(x, free, parameters, neighbours)
         held = (1 - share) * lax.stop_gradient(_stiffness(jacobian, free))
-        return solve(share[:, None] * jacobian + jnp.diag(held), held * bound_change - share * slope_change)
+        return _solve_linearly(share[:, None] * jacobian + jnp.diag(held), held * bound_change - share * slope_change)
 
     def _free_share(self, x: Array, free: Array, parameters: Any, neighbours: Neighbours) -> Array:
         """How far each x counts as free: one or zero, except in an interval over which it meets a bound."""
@@ -127,6 +127,11 @@ def interior(low: Array, high: Array) -> Array:
     """A point well inside the box."""
     one_sided = jnp.where(jnp.isfinite(low), low + 0.5, jnp.where(jnp.isfinite(high), high - 0.5, 0.5))
     return jnp.where(jnp.isfinite(high - low), (low + high) / 2, one_sided)
+
+
+def _solve_linearly(matrix: Array, right: Array) -> Array:
+    """Elimination mixes its two arguments in one array, which reverse mode cannot transpose."""
+    return product(solve(matrix, jnp.eye(len(matrix))), right)
 
 
 def _is_free(x: Array, slope: Array, jacobian: Array, low: Array, high: Array) -> Array:

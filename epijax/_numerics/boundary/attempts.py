@@ -13,7 +13,7 @@ from epijax._numerics.boundary.search import Found, Plan, search
 from epijax._numerics.loops import member_by_member
 
 # Plans of rising care. Columns: reach, its growth, roll-out tolerance, most roll-outs, handover.
-_FOR_ROOTS = np.array([[1e3, 3, 1e-3, 30, 0.3], [0.3, 1.3, 1e-4, 100, 0.1], [0.05, 1.1, 1e-5, 300, 0.05]])
+_FOR_ROOTS = np.array([[1e3, 3, 4e-3, 30, 0.6], [0.3, 1.3, 1e-4, 100, 0.1], [0.05, 1.1, 1e-5, 300, 0.05]])
 _FOR_MINIMA = np.array([[1, 3, 5e-4, 60, 0.4], [0.03, 2, 1e-5, 300, 0.1], [0.01, 1.5, 2e-6, 400, 0.05]])
 # A roll-out's cost is rough: only this share below a solution's does it prove that solution no minimum.
 _CLEARLY_CHEAPER = 0.01

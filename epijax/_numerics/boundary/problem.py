@@ -91,18 +91,6 @@ def largest_sizes(problem: Problem, mesh: Mesh) -> Array:
     return repeat(mesh.intervals + 1, node, jnp.zeros_like(problem.sizes(*mesh.node(0))))
 
 
-def interval_holding(times: Array, intervals: Array, t: Array) -> Array:
-    """The last interval that starts before `t`, or the first."""
-
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = (low + high) // 2
-        before = row(times, middle) < t
-        return jnp.where(before, middle, low), jnp.where(before, high, middle)
-
-    return lax.fori_loop(0, (len(times) - 1).bit_length(), halve, (jnp.zeros_like(intervals), intervals))[0]
-
-
 def hair(first: Array, last: Array) -> Array:
     """A time too short to matter, yet well above the rounding error of a switch date."""
     return 500 * jnp.finfo(first.dtype).eps * lax.stop_gradient(jnp.maximum(abs(first), abs(last)))

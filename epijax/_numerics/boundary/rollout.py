@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from epijax._numerics.boundary.problem import Mesh, Problem, interval_holding
+from epijax._numerics.boundary.problem import Mesh, Problem
 from epijax._numerics.loops import largest_in_batch
 from epijax._numerics.small_matrices import product, row, with_row
 
@@ -21,6 +21,7 @@ class _Progress(NamedTuple):
     mesh: Mesh
     t: Array
     z: Array
+    place: Array
     slopes: Array
     cost: Array
     sizes: Array
@@ -35,8 +36,11 @@ def roll_out(
     start, stops = problem.start(), problem.stops()
     n, horizon = len(start), stops[-1] - stops[0]
 
-    def steering(t: Array) -> Array:
-        k = interval_holding(guide.times, guide.intervals, t)
+    def following(k: Array, t: Array) -> Array:
+        """The guide's interval that holds `t`, searching forward from interval `k`."""
+        return lax.while_loop(lambda k: (k + 1 < guide.intervals) & (row(guide.times, k + 1) < t), lambda k: k + 1, k)
+
+    def steering(k: Array, t: Array) -> Array:
         (t0, z0), (t1, z1) = guide.node(k), guide.node(k + 1)
         return z0[n:] + (t - t0) / (t1 - t0) * (z1[n:] - z0[n:])
 
@@ -53,7 +57,7 @@ def roll_out(
         def evaluate(stage: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             t = t0 + row(_TIMES, stage) * width
             u = z0[:n] + width * product(carry[0][:, :n].T, row(_COEFFICIENTS, stage))
-            costates = steering(t)
+            costates = steering(following(now.place, t), t)
             slope, cost, density = problem.pace(t, u, costates)
             return with_row(carry[0], stage, jnp.append(slope, cost)), jnp.concatenate([u, costates]), density
 
@@ -76,6 +80,7 @@ def roll_out(
             Mesh(with_row(now.mesh.times, k, t), with_row(now.mesh.points, k, z), k),
             t,
             z,
+            following(now.place, t),
             jnp.where(accept, slopes[3], slopes[0]),
             now.cost + jnp.where(accept, width * jnp.sum(_COEFFICIENTS[3] * slopes[:, n]), 0.0),
             jnp.where(accept, sizes, now.sizes),
@@ -89,6 +94,7 @@ def roll_out(
         mesh,
         stops[0],
         z,
+        jnp.int32(0),
         jnp.zeros(n + 1),
         jnp.zeros(()),
         problem.sizes(stops[0], z),

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from epijax._numerics.boundary.collocation import cubic
-from epijax._numerics.boundary.problem import Mesh, Span, hair, interval_holding
+from epijax._numerics.boundary.problem import Mesh, Span, hair
 from epijax._numerics.loops import map_first
 from epijax._numerics.quadrature import gauss_legendre
 from epijax._numerics.small_matrices import row
@@ -81,9 +81,21 @@ class Solution(NamedTuple):
     def _locate(self, t: Array) -> tuple[Array, Array]:
         # Looking a little early keeps a time that falls on a jump out of the hairline interval around it.
         margin = 2 * hair(self.mesh.times[0], self.mesh.times[-1])
-        k = interval_holding(*lax.stop_gradient((self.mesh.times, self.mesh.intervals, t - margin)))
+        k = _interval_holding(*lax.stop_gradient((self.mesh.times, self.mesh.intervals, t - margin)))
         t0, t1 = row(self.mesh.times, k), row(self.mesh.times, k + 1)
         return k, (t - t0) / (t1 - t0)
+
+
+def _interval_holding(times: Array, intervals: Array, t: Array) -> Array:
+    """The last interval that starts before `t`, or the first."""
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low + high) // 2
+        before = row(times, middle) < t
+        return jnp.where(before, middle, low), jnp.where(before, high, middle)
+
+    return lax.fori_loop(0, (len(times) - 1).bit_length(), halve, (jnp.zeros_like(intervals), intervals))[0]
 
 
 def following(rows: Array) -> Array:
