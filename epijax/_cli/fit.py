@@ -159,7 +159,7 @@ def _inside(prefix: str, values: dict[str, Any]) -> dict[str, Any]:
 
 def _observation(observe: str, delay: str | None, model: ej.Model) -> Any:
     if not observe:
-        names = getattr(model, "compartments", ())
+        names = list(getattr(model, "compartments", ()))
         one, two = names[:2] if len(names) > 1 else ("S", "I")
         raise ValueError(
             f"say what the data measure: --observe {two} for how many are in {two}, "
