@@ -10,29 +10,55 @@ from epijax._core.status import SolveError, Status
 from epijax._engine.action import Action
 from epijax._engine.compartment_model import CompartmentModel
 from epijax._engine.path import Path
-from epijax._engine.power_cost import *  # noqa: F403
+from epijax._engine.power_cost import PowerCost
 from epijax._engine.schedule import Schedule, value_at
 from epijax._engine.steady_state import SteadyState
-from epijax._tools.fitting import *  # noqa: F403
-from epijax._tools.optimizing import *  # noqa: F403
-from epijax._tools.reading import *  # noqa: F403
+from epijax._tools.fitting import (
+    Fit,
+    FitWarning,
+    Incidence,
+    Observer,
+    Prevalence,
+    fit,
+    posterior_draws,
+    sample,
+)
+from epijax._tools.optimizing import Optimum, optimize
+from epijax._tools.reading import DataWarning, read_series
 from epijax._tools.sensitivity import sensitivity
-from epijax._tools.sweeping import *  # noqa: F403
+from epijax._tools.sweeping import latin_hypercube, plot_sweep, sobol, sweep
 
 __all__ = [
     "Action",
     "CompartmentModel",
+    "DataWarning",
+    "Fit",
+    "FitWarning",
+    "Incidence",
     "Model",
+    "Observer",
+    "Optimum",
     "Path",
+    "PowerCost",
+    "Prevalence",
     "Schedule",
     "SolveError",
     "Status",
     "SteadyState",
     "datasets",
     "distributions",
+    "fit",
+    "latin_hypercube",
     "models",
     "noise",
+    "optimize",
     "parameter",
+    "plot_sweep",
+    "posterior_draws",
+    "read_series",
+    "sample",
     "sensitivity",
+    "sobol",
+    "sweep",
     "value_at",
 ]

@@ -8,7 +8,6 @@ import typer
 
 from epijax._cli import calls, writing
 from epijax._cli.arguments import MODEL_HELP, SETTINGS_HELP, build_model, find_model, parse_settings
-from epijax._cli.cache import use_compilation_cache
 from epijax._core.result import Result
 from epijax._core.tables import format_table
 from epijax._engine.path import Path as EpidemicPath
@@ -38,7 +37,6 @@ def solve(
     epijax solve VaccineAllocation supply=0.25 policy=xy --json
     epijax solve my_model.py:TwoStrains beta=0.4 --horizon 200
     """
-    use_compilation_cache()
     writing.check_destination(out, (".csv", ".json", *_PICTURES))
     with calls.errors_in_one_line():
         source = find_model(model)

@@ -10,7 +10,6 @@ import typer
 
 from epijax._cli import calls, writing
 from epijax._cli.arguments import MODEL_HELP, build_model, find_model
-from epijax._cli.cache import use_compilation_cache
 from epijax._cli.ranges import MOST_VALUES, parse_ranges
 from epijax._core.model import Model
 from epijax._core.names import unknown_name
@@ -59,7 +58,6 @@ def sweep(
     epijax sweep SIR beta=0.2:0.6:100 gamma=0.1,0.2 --out sir.csv
     epijax sweep DistancingSIR beta=0.2:0.6 harm=1:20 --samples 4096 --out runs.zarr
     """
-    use_compilation_cache()
     writing.check_destination(out, (".csv", ".json", ".zarr"))
     store = out if out is not None and out.suffix.lower() == ".zarr" else None
     if json and store is not None:

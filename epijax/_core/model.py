@@ -113,6 +113,15 @@ def require_scalars(model: Model) -> None:
             )
 
 
+def require_constants(model: Model, but: tuple[str, ...] = ()) -> None:
+    """Refuse an array, and outside the fields named in `but` anything else that is not a number."""
+    require_scalars(model)
+    for field in dataclasses.fields(model):
+        value = getattr(model, field.name)
+        if field.name not in but and not eqx.is_array_like(value):
+            raise ValueError(f"{type(model).__name__}: {field.name} must be a constant number, not {value!r}")
+
+
 def is_valid(model: Model) -> Array:
     """Whether every parameter is in range and every requirement holds. Works under transformations."""
     valid = jnp.asarray(True)

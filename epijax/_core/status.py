@@ -1,6 +1,8 @@
 """How a solve ended, and what to try if it failed."""
 
+import contextlib
 import enum
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -55,6 +57,17 @@ class SolveError(RuntimeError):
     def __init__(self, message: str, status: Status = Status.NOT_CONVERGED) -> None:
         super().__init__(message)
         self.status = status
+
+
+@contextlib.contextmanager
+def advising(label: str, advice: Mapping[Status, str]) -> Iterator[None]:
+    """Reword the failures for which a model has better advice. Works as a decorator too."""
+    try:
+        yield
+    except SolveError as error:
+        if error.status not in advice:
+            raise
+        raise SolveError(f"{label}: {advice[error.status]}", error.status) from None
 
 
 def first_failure(*checks: tuple[Any, Any]) -> Array:

@@ -7,8 +7,6 @@ from jax.typing import ArrayLike
 from epijax._core.model import Model
 from epijax._core.ranges import Parameter, parameter
 
-__all__ = ["PowerCost"]
-
 
 class PowerCost(Model):
     """The cost `scale * |x|**power / power` of an effort `x`, differentiable in all three.

@@ -57,7 +57,9 @@ class Box(NamedTuple):
 
         share = self._free_share(x, free, parameters, neighbours)
         held = (1 - share) * lax.stop_gradient(_stiffness(jacobian, free))
-        return _solve_linearly(share[:, None] * jacobian + jnp.diag(held), held * bound_change - share * slope_change)
+        return _solve_linearly(
+            share[:, None] * jacobian + jnp.diag(held), held * bound_change - share * slope_change
+        )
 
     def _free_share(self, x: Array, free: Array, parameters: Any, neighbours: Neighbours) -> Array:
         """How far each x counts as free: one or zero, except in an interval over which it meets a bound."""

@@ -39,19 +39,16 @@ def switch_times(f: Callable[[Array, Any], Any], example: Any) -> Array:
     """
     program, kind = _analyse(f, jnp.zeros(()), example, _Dependence.OTHER)
     compared = [
-        step.invars
+        step
         for step in program.jaxpr.eqns
         if step.primitive.name in _SWITCHES | _SWITCHES_AT_ZERO
         and max(map(kind, step.invars)) == _Dependence.AFFINE
     ]
     if not compared:
         return jnp.zeros(0)
-    exposed = program.jaxpr.replace(outvars=[side for sides in compared for side in sides])
-    evaluate = core.jaxpr_as_fun(core.ClosedJaxpr(exposed, program.consts))
 
     def gaps(t: Array) -> Array:
-        sides = iter(evaluate(t, *jax.tree.leaves(example)))
-        each = [next(sides) - (next(sides) if len(operands) == 2 else 0.0) for operands in compared]
+        each = [left - sum(right) for left, *right in operands(program, compared, t, example)]
         return jnp.concatenate([jnp.ravel(gap) for gap in each])
 
     gap, slope = jax.jvp(gaps, (jnp.zeros(()),), (jnp.ones(()),))
@@ -65,9 +62,21 @@ def is_affine(f: Callable[[Array, Any], Array], x: Array, example: Any) -> bool:
     return all(kind(output) <= _Dependence.AFFINE for output in program.jaxpr.outvars)
 
 
+def inlined(f: Callable[..., Any], *args: Any) -> core.ClosedJaxpr:
+    """The program of `f`, with the calls inside `jax.numpy` written out."""
+    with jax.disable_jit():
+        return jax.make_jaxpr(lambda *args: f(*args))(*args)
+
+
+def operands(program: core.ClosedJaxpr, steps: list[core.JaxprEqn], *args: Any) -> list[list[Array]]:
+    """What each of `steps` receives when `program` runs on `args`."""
+    exposed = program.jaxpr.replace(outvars=[operand for step in steps for operand in step.invars])
+    values = iter(core.jaxpr_as_fun(core.ClosedJaxpr(exposed, program.consts))(*jax.tree.leaves(args)))
+    return [[next(values) for _ in step.invars] for step in steps]
+
+
 def _analyse(f: Callable[[Array, Any], Any], x: Array, rest: Any, of_rest: _Dependence) -> tuple[Any, Any]:
-    with jax.disable_jit():  # inlines the calls inside jax.numpy
-        program = jax.make_jaxpr(f)(x, rest)
+    program = inlined(f, x, rest)
     first, *others = program.jaxpr.invars
     return program, _propagate(program.jaxpr, {first: _Dependence.AFFINE} | dict.fromkeys(others, of_rest))
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from epijax._numerics.dependence import inlined, operands
 from epijax._numerics.quadrature import integrate
 from epijax._numerics.roots import bracketed_root, implicit_scalar
 
@@ -39,8 +40,7 @@ def switches(f: Callable[..., Any], *args: Array) -> Array:
 
     Comparisons inside a `lax.while_loop` or a `lax.cond` branch are not seen.
     """
-    with jax.disable_jit():
-        program = jax.make_jaxpr(lambda *args: f(*args))(*args)
+    program = inlined(f, *args)
     rounded = {step.outvars[0] for step in program.jaxpr.eqns if _kind(step) in ("floor", "ceil", "round")}
     steps = [
         step
@@ -49,9 +49,10 @@ def switches(f: Callable[..., Any], *args: Array) -> Array:
         and jnp.issubdtype(step.invars[0].aval.dtype, jnp.floating)
         and not any(step.invars[0] is whole for whole in rounded)
     ]
-    exposed = program.jaxpr.replace(outvars=[operand for step in steps for operand in step.invars])
-    operands = iter(core.jaxpr_as_fun(core.ClosedJaxpr(exposed, program.consts))(*args))
-    found = [_SWITCHES[_kind(step)](*(next(operands) for _ in step.invars)) for step in steps]
+    found = [
+        _SWITCHES[_kind(step)](*sides)
+        for step, sides in zip(steps, operands(program, steps, *args), strict=True)
+    ]
     return jnp.concatenate([jnp.ones(1), *map(jnp.ravel, found)])
 
 

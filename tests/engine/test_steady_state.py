@@ -90,7 +90,31 @@ def test_random_models_settle_where_their_r0_says():
     for _ in range(100):
         harm, waning, turnover, discount = 10 ** rng.uniform([-2, -4, -5, -5], [3, -1, -2, -2])
         beta = rng.uniform(0.05, 2)
-        model = Endemic(beta=beta, harm=harm, waning=waning * rng.integers(2), turnover=turnover, discount=discount)
+        model = Endemic(
+            beta=beta, harm=harm, waning=waning * rng.integers(2), turnover=turnover, discount=discount
+        )
         rest = model.steady_state()
         effective = beta * (1 - rest["x"]) * rest["S"] / (0.1 + turnover)
         assert effective == approx(min(1, beta / (0.1 + turnover)), rel=1e-7), model
+
+
+def test_reverse_mode_with_two_actions_and_a_useless_vaccine():
+    class Vaccinating(Endemic):
+        efficacy: float = 0.6
+
+        compartments = ("S", "I", "R", "V")
+        actions = {"x": ej.Action(by="S", bounds=(0.0, 1.0)), "uptake": ej.Action(by="S")}
+
+        def rates(self, t, state, own, crowd):
+            leak = self.beta * (1 - self.efficacy) * state.I
+            vaccine = {("S", "V"): own.uptake, ("V", "I"): leak, ("V", "S"): self.waning}
+            return super().rates(t, state, own, crowd) | vaccine
+
+        def costs(self, t, state, own, crowd):
+            return {"S": own.x**2 / 2 + 50 * own.uptake**2, "I": self.harm}
+
+    model = Vaccinating(turnover=0)
+    slope = ej.sensitivity(lambda m: m.steady_state()["I"], model)["efficacy"]
+    expected = central_difference(lambda efficacy: model.replace(efficacy=efficacy).steady_state()["I"], 0.6)
+    assert slope == approx(expected, rel=1e-6)
+    assert model.replace(efficacy=0).steady_state()["V"] < 1e-12

@@ -38,7 +38,9 @@ def roll_out(
 
     def following(k: Array, t: Array) -> Array:
         """The guide's interval that holds `t`, searching forward from interval `k`."""
-        return lax.while_loop(lambda k: (k + 1 < guide.intervals) & (row(guide.times, k + 1) < t), lambda k: k + 1, k)
+        return lax.while_loop(
+            lambda k: (k + 1 < guide.intervals) & (row(guide.times, k + 1) < t), lambda k: k + 1, k
+        )
 
     def steering(k: Array, t: Array) -> Array:
         (t0, z0), (t1, z1) = guide.node(k), guide.node(k + 1)

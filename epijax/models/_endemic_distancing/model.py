@@ -10,14 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax._core.model import Model, as_float_array
+from epijax._core.model import Model, as_float_array, require_constants
 from epijax._core.ranges import Parameter, parameter
 from epijax._core.status import SolveError
 from epijax._core.tracing import is_traced
 from epijax._engine.path import Path
 from epijax._engine.power_cost import PowerCost
 from epijax._engine.times import as_times
-from epijax.models._constants import require_constants
 from epijax.models._endemic_distancing import steady, transition
 
 

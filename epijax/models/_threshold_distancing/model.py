@@ -5,12 +5,11 @@ from typing import Any
 
 from jax import Array
 
-from epijax._core.model import Model
+from epijax._core.model import Model, require_constants
 from epijax._core.names import unknown_name
 from epijax._core.ranges import Parameter, parameter
 from epijax._engine.path import Path
 from epijax._engine.times import as_times
-from epijax.models._constants import require_constants
 from epijax.models._threshold_distancing import solve
 
 _RULES = {"plateau": solve.PLATEAU, "foresight": solve.FORESIGHT, "published": solve.PUBLISHED}

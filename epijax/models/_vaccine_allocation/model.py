@@ -1,6 +1,5 @@
 """`VaccineAllocation`: its parameters, and which solver answers each policy."""
 
-import contextlib
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -16,7 +15,7 @@ from epijax._core.names import unknown_name
 from epijax._core.ranges import Parameter, parameter
 from epijax._core.result import Result
 from epijax._core.solver import solver, with_status
-from epijax._core.status import SolveError, Status, first_failure
+from epijax._core.status import SolveError, Status, advising, first_failure
 from epijax._core.tracing import is_traced
 from epijax._numerics.roots import implicit_scalar
 from epijax._numerics.tracking import Track, track_root
@@ -37,16 +36,6 @@ _ADVICE = {
     Status.NOT_CONVERGED: "no equilibrium or optimum was found; for a very uneven density use Groups",
     Status.NO_SOLUTION: "even a dose for everyone would not match the second best",
 }
-
-
-@contextlib.contextmanager
-def _with_advice() -> Iterator[None]:
-    try:
-        yield
-    except SolveError as error:
-        raise SolveError(
-            f"VaccineAllocation: {_ADVICE.get(error.status, error.status)}", error.status
-        ) from None
 
 
 class VaccineEquivalent(Result):
@@ -97,7 +86,7 @@ class VaccineAllocation(Model):
             is_density = jnp.all(jnp.isfinite(values) & (values >= 0)) & jnp.any(values > 0)
             yield is_density, "types must be finite, not negative and somewhere positive on the unit square"
 
-    @_with_advice()
+    @advising("VaccineAllocation", _ADVICE)
     def outcome(self, policy: Any = "second_best", *, tax: Any = None) -> Allocation:
         """The equilibrium under a policy.
 
@@ -131,7 +120,7 @@ class VaccineAllocation(Model):
             outcome = threshold_equilibrium(self, best._offer, Offer(), self._tax(tax))
         return with_status(outcome, best._code, self) if is_traced(self, best) else outcome
 
-    @_with_advice()
+    @advising("VaccineAllocation", _ADVICE)
     def marginal_value(self, policy: str = "second_best") -> Array:
         """The welfare gained from one more dose under a named policy: d welfare / d supply."""
         _require_one_of(policy, _POLICIES)
@@ -143,7 +132,7 @@ class VaccineAllocation(Model):
             self.outcome(policy)  # raises, as it cannot while being differentiated
         return value
 
-    @_with_advice()
+    @advising("VaccineAllocation", _ADVICE)
     def vaccine_equivalent(self, policy: str) -> VaccineEquivalent:
         """How much vaccine a heuristic needs to do as well as the second best does with `supply`."""
         _require_one_of(policy, tuple(HEURISTICS))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from epijax._core.model import Model, as_float_array, is_valid
+from epijax._core.model import Model, as_float_array, is_valid, require_constants
 from epijax._core.names import unknown_name
 from epijax._core.ranges import Parameter, parameter
 from epijax._core.solver import with_status
@@ -19,7 +19,6 @@ from epijax._core.tracing import is_traced
 from epijax._engine.path import Path
 from epijax.distributions import Distribution
 from epijax.distributions._base import as_share
-from epijax.models._constants import require_constants
 from epijax.models._vaccine_market import outcomes
 from epijax.models._vaccine_market.disease import NewbornVaccination
 from epijax.models._vaccine_market.results import (

@@ -11,14 +11,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from epijax._core.model import Model, as_float_array
+from epijax._core.model import Model, as_float_array, require_constants
 from epijax._core.ranges import Parameter, parameter
-from epijax._core.status import SolveError, Status
+from epijax._core.status import SolveError, Status, advising
 from epijax._core.tracing import is_traced
 from epijax._engine.path import Path
 from epijax.distributions import Bilinear, Distribution, Uniform
 from epijax.distributions._base import as_share
-from epijax.models._constants import require_constants
 from epijax.models._voluntary_vaccination import steady, transition
 from epijax.models._voluntary_vaccination.population import sampled_density
 
@@ -95,15 +94,15 @@ class VoluntaryVaccination(Model):
         """The reproductive number with no vaccine and no protection."""
         return (1 - self.mortality) * self.beta / self.mortality
 
+    @advising("VoluntaryVaccination", _ADVICE)
     def steady_states(self, capacity: int = 5) -> steady.SteadyStates:
         """Every endemic steady state. The solve fails if there are more than `capacity`."""
-        return _advised(_ADVICE, steady.steady_states, self, _whole("capacity", capacity, 1, 1000))
+        return steady.steady_states(self, _whole("capacity", capacity, 1, 1000))
 
+    @advising("VoluntaryVaccination", _ADVICE)
     def behaviour(self, prevalence: ArrayLike) -> steady.Behaviour:
         """What people choose if prevalence stays at `prevalence`, a number or an array, for ever."""
-        return _advised(
-            _ADVICE, steady.behaviour, self, as_share(prevalence, "VoluntaryVaccination: prevalence")
-        )
+        return steady.behaviour(self, as_share(prevalence, "VoluntaryVaccination: prevalence"))
 
     def choice(self, prevalence: ArrayLike, vaccine_cost: ArrayLike, protection_cost: ArrayLike) -> Array:
         """The place in `choices` of what an unvaccinated person with these costs does. Arrays broadcast."""
@@ -117,6 +116,7 @@ class VoluntaryVaccination(Model):
         """The least mandatory coverage that leaves no endemic steady state. Above 1, none does."""
         return steady.eradication_coverage(self)
 
+    @advising("VoluntaryVaccination", _ADVICE_ON_PATHS)
     def equilibrium(
         self,
         periods: int,
@@ -150,7 +150,7 @@ class VoluntaryVaccination(Model):
             self._require_same_people(before)
         start = 0.01 if i0 is None else i0, 0.0 if v0 is None else v0
         journey = transition.Journey(*start, toward, leaving, tolerance, before)
-        solve = functools.partial(_advised, _ADVICE_ON_PATHS, transition.equilibrium, self, journey, periods)
+        solve = functools.partial(transition.equilibrium, self, journey, periods)
         try:
             return solve(first, resolution)
         except SolveError as error:
@@ -173,15 +173,6 @@ class VoluntaryVaccination(Model):
                 "before must have the same protection_cost, joint_density and, if it has one, vaccine_cost; "
                 "change what people pay through vaccine_subsidy and protection_subsidy"
             )
-
-
-def _advised(advice: dict[Status, str], solve: Any, *arguments: Any) -> Any:
-    try:
-        return solve(*arguments)
-    except SolveError as error:
-        if error.status not in advice:
-            raise
-        raise SolveError(f"{solve.__name__} failed: {advice[error.status]}", error.status) from None
 
 
 def _whole(name: str, value: Any, least: int, most: int) -> int:

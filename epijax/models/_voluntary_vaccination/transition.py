@@ -12,14 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from epijax._core.model import Model
+from epijax._core.model import Model, require_constants
 from epijax._core.ranges import Parameter, parameter
 from epijax._core.solver import solver
 from epijax._core.status import Status, first_failure
 from epijax._engine.path import KnownAppraisal, Path
 from epijax._numerics.edges import clamp
 from epijax._numerics.fixed_point import find_fixed_point, implicit_fixed_point
-from epijax.models._constants import require_constants
 from epijax.models._voluntary_vaccination import foresight, steady
 from epijax.models._voluntary_vaccination.cells import Cells, Settled, Thresholds, cut, steady_thresholds
 
