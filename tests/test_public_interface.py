@@ -5,6 +5,7 @@ After adding to the interface, run `python -m tests.test_public_interface` to re
 
 import dataclasses
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -31,7 +32,7 @@ def arguments(name, function):
     for position, argument in enumerate(inspect.signature(function).parameters.values()):
         default = defaults[argument.name]() if callable(defaults.get(argument.name)) else argument.default
         place = "keyword" if argument.kind == argument.KEYWORD_ONLY else position
-        shown = "" if default is argument.empty else f"={default!r}"
+        shown = "" if default is argument.empty else "=" + re.sub(" at 0x\\w+", "", repr(default))
         yield f"{name}({place}: {argument.name}{shown})"
 
 
