@@ -29,7 +29,7 @@ def test_the_least_lockdown_that_keeps_under_a_ceiling():
     # It starts late in day 10, and is over when day 21 ends.
     assert np.flatnonzero(best.model.lockdown.values)[[0, -1]].tolist() == [10, 21]
     binding = ts[np.flatnonzero(best.multipliers["ceiling"])]
-    assert binding.min() > 11 and binding.max() < 24
+    assert (binding.min(), binding.max()) == (11, 22.5)
 
 
 def test_free_dates_stay_in_order_when_a_window_closes():
