@@ -11,6 +11,14 @@ from jax.custom_derivatives import SymbolicZero
 Push = Callable[[Callable[[Any], Any]], Any]
 
 
+def keeping_rules(solve: Callable[[], Any]) -> Any:
+    """`solve()`, whose custom derivative rules survive reverse mode through a `lax.scan` around it.
+
+    JAX would otherwise drop them there, and second derivatives would silently be zero.
+    """
+    return jax.checkpoint(solve, prevent_cse=False)()
+
+
 def implicit(tangent: Callable[[Any, Any, Push], Any]) -> Callable[[Any, Any], Any]:
     """Make `attach(solution, parameters)`, which returns `solution` with derivatives of every order.
 
@@ -38,7 +46,7 @@ def implicit(tangent: Callable[[Any, Any, Push], Any]) -> Callable[[Any, Any], A
         solution = attach(*primals)
         return solution, tangent(solution, primals[1], push)
 
-    return attach
+    return lambda solution, parameters: keeping_rules(lambda: attach(solution, parameters))
 
 
 def with_jacobian(f: Callable[[Any], Any], x: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from epijax._numerics.implicit import keeping_rules
+
 _MAX_STEPS = 200
 
 
@@ -36,11 +38,13 @@ def implicit_scalar(f: Callable[[Array], Array], root: Array, active: ArrayLike 
     Where `active` is false `root` need not be one, and its derivatives are zero.
     """
     root = lax.stop_gradient(root)
-    return lax.custom_root(
-        lambda x: jnp.where(active, f(x), x - root),
-        root,
-        solve=lambda _, x: x,
-        tangent_solve=lambda linear, rhs: rhs / linear(jnp.ones_like(rhs)),
+    return keeping_rules(
+        lambda: lax.custom_root(
+            lambda x: jnp.where(active, f(x), x - root),
+            root,
+            solve=lambda _, x: x,
+            tangent_solve=lambda linear, rhs: rhs / linear(jnp.ones_like(rhs)),
+        )
     )
 
 

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from epijax._numerics.implicit import keeping_rules
+
 _MAX_STEPS = 150
 
 
@@ -79,9 +81,11 @@ def track_root(
 
 def implicit_vector(f: Callable[[Array], Array], root: Array) -> Array:
     """A root of the small system `f`, found by any means, with its derivatives in what `f` closes over."""
-    return lax.custom_root(
-        f,
-        lax.stop_gradient(root),
-        solve=lambda _, x: x,
-        tangent_solve=lambda linear, rhs: jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(rhs)), rhs),
+    return keeping_rules(
+        lambda: lax.custom_root(
+            f,
+            lax.stop_gradient(root),
+            solve=lambda _, x: x,
+            tangent_solve=lambda linear, rhs: jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(rhs)), rhs),
+        )
     )
