@@ -105,7 +105,7 @@ class Path(Result):
     def plot(self) -> "Figure":
         """Draw the compartments and, below them, the actions. Many groups are summed or averaged."""
         self._require_single("plot")
-        panels = [("population", self._states, np.sum), ("action", self._actions, np.mean)]
+        panels: list[Any] = [("population", self._states, np.sum), ("action", self._actions, np.mean)]
         panels = [panel for panel in panels if panel[1]]
         figure, all_axes = new_figure(len(panels), sharex=True)
         for axes, (label, series, combine) in zip(all_axes, panels, strict=True):

@@ -111,7 +111,7 @@ class System:
 
     def hamiltonians(self, now: Situation, values: Rows, *, private: bool) -> Array:
         """A person's cost per unit of time plus their expected change in value, in each compartment."""
-        value = {None: 0.0, **dict(zip(self.compartments, values, strict=True))}
+        value = dict(zip((None, *self.compartments), (0.0, *values), strict=True))
         paid = (
             [c - received for c, received in zip(now.costs, now.transfers, strict=True)]
             if private

@@ -107,7 +107,7 @@ class Box(NamedTuple):
             failed = singular & (steps == 0)
             return jnp.where(failed, jnp.nan, moved), step, limit, settled | failed, steps + 1
 
-        carry = (
+        carry: tuple[Array, ...] = (
             start,
             jnp.zeros_like(start),
             jnp.full_like(start, jnp.inf),

@@ -15,10 +15,10 @@ _MAX_SPLITS = 400
 
 
 class Crossings(NamedTuple):
-    """The first crossings in rising order. Slots from `count` on repeat the first, so are safe to use."""
+    """The first crossings in rising order. Slots from `found` on repeat the first, so are safe to use."""
 
     points: Array
-    count: Array
+    found: Array
     complete: Array
 
 
@@ -58,7 +58,6 @@ def all_roots(f: Callable[[Array], Array], grid: Array, capacity: int) -> Crossi
     cells = cells[jnp.argsort(cells[:, 0, 0])]
     positive = cells[:, :, 1] > 0
     chosen, count = _first(positive[:, 0] != positive[:, 1], capacity)
-    # Not `lax.map`: inside a loop JAX drops a root's implicit rule from second derivatives.
     roots = jax.vmap(lambda ends: bracketed_root(f, *ends).value)(cells[chosen, :, 0])
     complete = ~jnp.any(doubtful(cells)) & jnp.all(jnp.isfinite(cells[:, :, 1]))
     return Crossings(roots, count, complete)

@@ -90,6 +90,8 @@ def _propagate(jaxpr: core.Jaxpr, known: dict[Any, _Dependence]) -> Callable[[An
         scales = (name == "mul" and not all(kinds)) or (name == "div" and not kinds[1])
         scales |= name == "integer_pow" and step.params["y"] == 1
         for output in step.outvars if any(kinds) else ():
-            stays_affine = (name in _LINEAR or scales) and jnp.issubdtype(output.aval.dtype, jnp.floating)
+            stays_affine = (name in _LINEAR or scales) and jnp.issubdtype(
+                getattr(output.aval, "dtype", int), jnp.floating
+            )
             known[output] = max(kinds) if stays_affine else _Dependence.OTHER
     return kind

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from epijax._numerics.implicit import keeping_rules
+
 _MEMORY = 16
 _MAX_STEPS = 300
 
@@ -65,9 +67,11 @@ def implicit_fixed_point(step: Callable[[Array], Array], point: Array) -> Array:
         found = find_fixed_point(lambda x: (x - linear(x) + rhs, None), rhs)
         return jnp.where(found.converged, found.value, jnp.nan)
 
-    return lax.custom_root(
-        lambda x: x - step(x),
-        lax.stop_gradient(point),
-        solve=lambda _, x: x,
-        tangent_solve=lambda linear, rhs: lax.custom_linear_solve(linear, rhs, solve, solve),
+    return keeping_rules(
+        lambda: lax.custom_root(
+            lambda x: x - step(x),
+            lax.stop_gradient(point),
+            solve=lambda _, x: x,
+            tangent_solve=lambda linear, rhs: lax.custom_linear_solve(linear, rhs, solve, solve),
+        )
     )

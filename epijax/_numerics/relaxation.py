@@ -49,7 +49,6 @@ def relax(
         x, _, _, quiet, steps = carry
         return (quiet < _QUIET_STEPS) & (steps < _MAX_STEPS) & jnp.all(jnp.isfinite(x))
 
-    x, _, _, quiet, _ = lax.while_loop(
-        going, step, (start, jnp.ones(()), jnp.full((), 1.6, dtype=float), jnp.int32(0), jnp.int32(0))
-    )
+    first: tuple[Array, ...] = (start, jnp.ones(()), jnp.array(1.6, dtype=float), jnp.int32(0), jnp.int32(0))
+    x, _, _, quiet, _ = lax.while_loop(going, step, first)
     return x, quiet == _QUIET_STEPS

@@ -23,7 +23,6 @@ from epijax._engine.action import Action
 from epijax._engine.compartment_model import CompartmentModel
 from epijax._engine.schedule import Schedule, value_at
 
-
 _LIVING = ("S", "U", "E", "I", "R", "V")
 _BY_GROUP = ("beta", "gamma", "sigma", "fatality", "i0", "distancing", "allocation", "priority",
              "efficacy", "pace", "alpha", "death_cost")  # fmt: skip

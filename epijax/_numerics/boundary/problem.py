@@ -54,7 +54,7 @@ class Mesh(NamedTuple):
     def capacity(self) -> int:
         return len(self.times) - 1
 
-    def node(self, k: Array) -> tuple[Array, Array]:
+    def node(self, k: Array | int) -> tuple[Array, Array]:
         """Time and point `k`. Past the end it repeats the last, so extra intervals have no width."""
         k = jnp.minimum(k, self.intervals)
         return row(self.times, k), row(self.points, k)

@@ -54,7 +54,7 @@ class Solution(NamedTuple):
     def at(self, t: Array) -> Array:
         k, fraction = self._locate(t)
         ends = [row(rows, j) for rows in (self.mesh.times, self.mesh.points, self.slopes) for j in (k, k + 1)]
-        return Piece(*ends, row(self.quartics, k)).at(fraction)[1]
+        return Piece._make([*ends, row(self.quartics, k)]).at(fraction)[1]
 
     def integrals(self, f: Callable[[Array, Array, Span], Any], ts: Array) -> tuple[Any, Any]:
         """`f(t, z, span)` gives two pytrees. Integrate the first up to each of `ts`, the second overall."""
@@ -65,7 +65,7 @@ class Solution(NamedTuple):
             return running, jax.tree.map(_weighted, overall)
 
         ks, fractions = jax.vmap(self._locate)(ts)
-        partial_weights = sum(
+        partial_weights: Any = sum(
             fractions[:, None] ** (p + 1) * weights for p, weights in enumerate(_ANTIDERIVATIVE)
         )
 
@@ -102,5 +102,5 @@ def following(rows: Array) -> Array:
     return jnp.concatenate([rows[1:], rows[-1:]])
 
 
-def _weighted(samples: Array) -> Array:
+def _weighted(samples: Array) -> Any:
     return sum(weight * sample for weight, sample in zip(_WEIGHTS, samples, strict=True))

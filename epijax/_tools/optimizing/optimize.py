@@ -13,7 +13,7 @@ from jax import Array
 
 from epijax._core.model import Model, as_float_array, get_parameter, is_valid, raise_if_invalid
 from epijax._core.names import unknown_name
-from epijax._core.solver import with_status
+from epijax._core.solver import mark_status, with_status
 from epijax._core.status import SolveError, Status
 from epijax._core.tables import format_value
 from epijax._core.tracing import is_traced
@@ -80,6 +80,7 @@ def optimize(
         minimum = minimise(problem, vectors, low, high, **options)
     best = _as_optimum(minimum, model, space, jax.tree.leaves(problem) if is_traced(minimum) else [], shapes)
     if is_traced(best):
+        mark_status(best._code)
         return best
     if int(minimum.code) != Status.OK:
         raise _failure(minimum, objective, problem, shapes)

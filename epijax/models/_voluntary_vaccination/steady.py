@@ -144,9 +144,9 @@ def steady_states(model: "VoluntaryVaccination", capacity: int) -> SteadyStates:
         )
         return prevalence, state[1], state[2], change[0]
 
-    exists = jnp.arange(capacity) < roots.count
+    exists = jnp.arange(capacity) < roots.found
     columns = (jnp.where(exists, column, jnp.nan) for column in lax.map(describe, roots.points))
-    return SteadyStates(roots.count, *columns, _code=code)
+    return SteadyStates(roots.found, *columns, _code=code)
 
 
 def _fields(state: Behaviour) -> tuple[Array, Array, Array]:
@@ -163,7 +163,7 @@ def endemic_prevalences(
     return roots, first_failure(
         _density_check(model, people),
         (roots.complete, Status.NOT_CONVERGED),
-        (roots.count <= capacity, Status.TOO_MANY_SOLUTIONS),
+        (roots.found <= capacity, Status.TOO_MANY_SOLUTIONS),
     )
 
 

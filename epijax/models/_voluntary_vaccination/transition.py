@@ -107,8 +107,8 @@ _EDGES = (("S", "I"), ("S", "V"), ("V", "I"), (None, "S"), (None, "V"), ("S", No
 def _settle(model: "VoluntaryVaccination", index: Array) -> tuple[Settled, Array]:
     """The endemic steady state `index`, or the one free of disease if there is none."""
     roots, code = steady.endemic_prevalences(model, steady.population_of(model), MOST_STATES)
-    count = jnp.maximum(roots.count, 1)
-    prevalence = jnp.where(roots.count > 0, roots.points[index.astype(int) % count], 0.0)
+    count = jnp.maximum(roots.found, 1)
+    prevalence = jnp.where(roots.found > 0, roots.points[index.astype(int) % count], 0.0)
     exists = (index >= -count) & (index < count)
     return Settled(model, prevalence), first_failure((code == 0, code), (exists, Status.NO_SOLUTION))
 
