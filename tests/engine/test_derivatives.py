@@ -70,7 +70,7 @@ def test_second_derivatives_through_a_binding_bound_and_a_switch_date():
         central_difference(lambda x, k=k: derivatives(x, 1e-10)[1][k], x, step)
         for k, step in enumerate((2e-5, 1e-4))
     )
-    fine_hessian, (_, fine_slopes) = derivatives(x, 1e-9)
+    fine_hessian, (_, fine_slopes) = derivatives(x, 1e-10)
     np.testing.assert_allclose(fine_slopes, slopes, rtol=1e-5)
     np.testing.assert_allclose(fine_hessian, hessian, rtol=1e-3)
 

@@ -37,8 +37,8 @@ _SIMPSON = np.array([1, 1, 4, 0, 0, 0]) / 6
 _BOOLE = np.array([7, 7, 0, 32, 32, 12]) / 90
 # The coefficient of s²(1 - s)² that cancels the difference between the defects at the quarters.
 _QUARTIC = np.array([-4 / 3, 4 / 3, 0, 8 / 3, -8 / 3, 0])
-# The quartic peaks at 1/16. Adding it leaves far less than a third of that error on a smooth solution.
-_LEFT_BY_QUARTIC = 1 / 48
+# The quartic is added to values but not to their derivatives, so all of it counts as error.
+_QUARTIC_PEAK = 1 / 16
 _MOST_PIECES = 16
 
 
@@ -97,7 +97,7 @@ def estimate(
         residual = jnp.where(settled, z1 - z0 - boole[:size], truncation[:size])
         allowed = (scale(z0) + scale(z1)) / 2
         errors = jnp.append(
-            jnp.max(abs(jnp.stack([truncation, quartic * _LEFT_BY_QUARTIC])[:, :size]) / allowed, axis=1),
+            jnp.max(abs(jnp.stack([truncation, quartic * _QUARTIC_PEAK])[:, :size]) / allowed, axis=1),
             abs(truncation[size]),
         )
         return (
