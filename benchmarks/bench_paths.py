@@ -1,6 +1,7 @@
 """Nash and planner paths of `DistancingSIR`, beside SciPy's `solve_bvp` and CasADi with IPOPT."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import epijax as ej
@@ -36,8 +37,22 @@ def nash():
         t for t in np.geomspace(1e-4, 1e-8, 17) if error(*nash_by_solve_bvp(tol=t)[1].sol(TS)) <= ACCURACY
     )
     report("Nash path: worst relative error", f"{ours:.1e} (solve_bvp at tol={tol:.1e})", ours <= ACCURACY)
-    times = race(lambda: MODEL.equilibrium(TS), lambda: nash_by_solve_bvp(tol=tol)[1].sol(TS), rounds=7)
-    report_race("Nash path against solve_bvp", times, target=10)
+    times = race(
+        lambda: MODEL.equilibrium(TS), lambda: nash_by_solve_bvp(tol=tol)[1].sol(TS), rounds=7, repeats=15
+    )
+    report_race("Nash path against solve_bvp, called directly", times, target=10)
+
+    # The peer's three series, at the loosest tolerance that is accurate enough, as for the peer.
+    @jax.jit
+    def series(model, tolerance):
+        path = model.equilibrium(TS, tolerance=tolerance)
+        return path["S"], jnp.log(path["I"]), path.value("S")
+
+    tolerance = next(t for t in np.geomspace(1e-4, 1e-8, 17) if error(*series(MODEL, t)) <= ACCURACY)
+    times = race(
+        lambda: series(MODEL, tolerance), lambda: nash_by_solve_bvp(tol=tol)[1].sol(TS), rounds=7, repeats=15
+    )
+    report_race(f"  under jit, at equal accuracy (tolerance={tolerance:.1e})", times, target=10)
 
 
 def planner():
@@ -65,7 +80,7 @@ def gradient():
     cost = jax.jit(lambda model: model.equilibrium(TS).cost)
     slopes = jax.jit(jax.value_and_grad(cost))
     report("gradient: first call, compilation included", duration(seconds(lambda: slopes(MODEL))))
-    times = race(lambda: slopes(MODEL), lambda: cost(MODEL), rounds=7)
+    times = race(lambda: slopes(MODEL), lambda: cost(MODEL), rounds=7, repeats=15)
     ratio = times.ours / times.peer
     figure = f"{ratio:.3g}x ({duration(times.ours)} against {duration(times.peer)}; target at most 2x)"
     report("value and gradient in all parameters, over the solve", figure, ratio <= 2)

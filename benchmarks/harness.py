@@ -44,7 +44,8 @@ def duration(value: float) -> str:
 
 
 def report(what: str, figure: str, met: bool | None = None) -> None:
-    print(f"  {what:<58} {figure}{ {None: '', True: '  [met]', False: '  [NOT MET]'}[met] }", flush=True)
+    verdict = "" if met is None else "  [met]" if met else "  [NOT MET]"
+    print(f"  {what:<58} {figure}{verdict}", flush=True)
 
 
 def report_race(what: str, times: Race, target: float) -> None:

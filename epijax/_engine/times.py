@@ -12,7 +12,9 @@ from epijax._core.tracing import is_traced
 
 def as_times(ts: Any) -> Array:
     """`ts` as an array. Bad times raise, unless traced: the solve must then test `times_are_valid`."""
-    ts = as_float_array(ts, "ts")
+    # A float array goes to the compiled solve as it is, which is quicker than copying it to a device first.
+    if not (isinstance(ts, np.ndarray) and ts.dtype == float):
+        ts = as_float_array(ts, "ts")
     if ts.ndim != 1 or ts.size < 2:
         raise ValueError(f"ts must list at least two times, a start and an end, but has shape {ts.shape}")
     if not is_traced(ts):

@@ -219,7 +219,9 @@ def test_the_planner_who_also_vaccinates_agrees_with_a_direct_search(harm, least
     found = minimize(flow, [least, 0], bounds=[(least, 0.9), (0, 1)], constraints=endemic, tol=1e-13)
     best = CHOSEN.replace(harm=harm, minimum_distancing=least).optimal_steady_state()
     assert_allclose(outcome(best), [prevalence(*found.x), *found.x], atol=1e-6)
-    assert_allclose(best.social_cost * CHOSEN.discount, found.fun / 1e3, rtol=1e-7)
+    x, v = found.x
+    feasible = x, v + 1.2 * min(prevalence(x, v), 0)  # SLSQP may end a hair past its constraint
+    assert_allclose(best.social_cost * CHOSEN.discount, flow(feasible) / 1e3, rtol=1e-7)
 
 
 NAMES = ("beta", "gamma", "harm", "immunity", "discount", "distancing_cost.scale", "distancing_cost.power")
