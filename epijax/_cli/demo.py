@@ -17,7 +17,7 @@ from epijax._tools.sensitivity import sensitivity
 from epijax.models import SIR, DistancingSIR
 
 # The outbreak says nothing of costs. In days of illness: full distancing for a day costs alpha / 2.
-_COSTS = {"harm": 1.0, "alpha": 1.0, "discount": 0.0}
+_COSTS = {"harm": 1.0, "alpha": 0.25, "discount": 0.0}
 _HORIZON = 40
 _RESPONSES = {"no response": "simulate", "equilibrium": "equilibrium", "planner": "planner"}
 _OUTCOMES = ("peak", "attack rate", "cost")

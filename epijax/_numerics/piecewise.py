@@ -12,7 +12,7 @@ from numpy.polynomial import legendre, polynomial
 
 NODES = 8
 
-_POINTS = np.concatenate([[-1], legendre.Legendre.basis(NODES - 1).deriv().roots(), [1]])
+_POINTS = np.concatenate([[-1], legendre.Legendre.basis(NODES - 1).deriv().roots().real, [1]])
 _TO_POWERS = np.linalg.inv(polynomial.polyvander(_POINTS, NODES - 1))
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(_POINTS, NODES - 1))
 _RUNNING_INTEGRAL = legendre.legval(_POINTS, legendre.legint(_TO_LEGENDRE, lbnd=-1)).T / 2
