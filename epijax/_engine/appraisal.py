@@ -8,7 +8,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from epijax._core.solver import solver
-from epijax._core.status import first_failure
 from epijax._engine import deviation
 from epijax._engine.deviation import Answer
 from epijax._engine.game import DEFAULT_INTERVALS, Game
@@ -68,9 +67,7 @@ def _valuation(model: Any, ts: Array, given: dict[str, Any], tolerance: ArrayLik
     game = Game.of(model, ts, "given", given)
     solution, code = game.solve(tolerance, 2 * DEFAULT_INTERVALS, wanted=jnp.all(jnp.isfinite(game.start())))
     values = jax.vmap(lambda t: game.instant(t, *jnp.split(solution.at(t), 2)).values, out_axes=1)(ts)
-    return Answer(
-        SolvedAppraisal(model, ts, tolerance, game, solution, values), _code=first_failure((code == 0, code))
-    )
+    return Answer(SolvedAppraisal(model, ts, tolerance, game, solution, values), _code=code)
 
 
 def _planner_subsidies(model: Any, ts: Array, tolerance: ArrayLike, max_intervals: int) -> dict[str, Array]:

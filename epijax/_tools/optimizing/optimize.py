@@ -18,6 +18,7 @@ from epijax._core.status import SolveError, Status
 from epijax._core.tables import format_value
 from epijax._core.tracing import is_traced
 from epijax._numerics.minimise import Minimum, minimise
+from epijax._tools.fitting.likelihood import whole_number
 from epijax._tools.free import FreeParameters
 from epijax._tools.optimizing.optimum import Optimum
 from epijax._tools.optimizing.problem import Problem, Shapes, by_constraint, model_at
@@ -67,7 +68,7 @@ def optimize(
     optimizer = _as_optimizer(optimizer, space.start.size)
     if max_steps is None:
         max_steps = 5_000 if optimizer == "sqp" else 20_000
-    _require_count("max_steps", max_steps)
+    whole_number("max_steps", max_steps)
     if not isinstance(tolerance, numbers.Real) or not 0 < tolerance < 1:
         raise ValueError(f"tolerance must be a number in (0, 1), not {tolerance!r}")
     draws = as_draws(draws, model, space.names)
@@ -98,15 +99,10 @@ def _as_optimizer(optimizer: Any, size: int) -> Any:
     return optimizer
 
 
-def _require_count(name: str, count: Any) -> None:
-    if not isinstance(count, numbers.Integral) or count < 1:
-        raise ValueError(f"{name} must be a whole number, at least 1, not {count!r}")
-
-
 def _as_starts(starts: Any, seed: int, space: FreeParameters) -> tuple[dict[str, Array], np.ndarray]:
     """The starts given by name, and the others as fractions of the way across the bounds."""
     if not isinstance(starts, Mapping):
-        _require_count("starts", starts)
+        whole_number("starts", starts)
         # A Latin hypercube: each parameter's range is cut into equal parts, with one start in each.
         random, shape = np.random.default_rng(seed), (starts - 1, space.start.size)
         return {}, (random.random(shape).argsort(axis=0) + random.random(shape)) / max(starts - 1, 1)

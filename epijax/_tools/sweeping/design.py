@@ -10,11 +10,9 @@ import jax
 import numpy as np
 
 from epijax._core.model import Model, get_parameter
+from epijax._tools.fitting.likelihood import is_of_model
 
 SAMPLE = "sample"
-
-# Parameters of a posterior that describe the reports, not the model.
-_OF_THE_DATA = ("noise.", "observer.")
 
 
 class Block(NamedTuple):
@@ -100,9 +98,7 @@ def _from_table(samples: Any) -> Any:
     """Posterior draws, an xarray Dataset or a pandas DataFrame as a dict of rows."""
     samples = getattr(samples, "posterior", samples)
     if hasattr(samples, "data_vars"):
-        of_model = {
-            name: rows for name, rows in samples.data_vars.items() if not name.startswith(_OF_THE_DATA)
-        }
+        of_model = {name: rows for name, rows in samples.data_vars.items() if is_of_model(name)}
         if {"chain", "draw"} <= set(samples.dims):
             return {
                 name: np.concatenate(x.transpose("chain", "draw", ...).values) for name, x in of_model.items()
