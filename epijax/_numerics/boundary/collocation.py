@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from epijax._numerics.boundary.problem import Mesh, Problem
-from epijax._numerics.boundary.riccati import Equations, eliminate, substitute
+from epijax._numerics.boundary.riccati import Equations, Solved, eliminate, substitute
 from epijax._numerics.implicit import with_jacobian
 from epijax._numerics.loops import repeat
 from epijax._numerics.small_matrices import product, with_row
@@ -33,17 +33,19 @@ def simpson_blocks(width: Array, start: Array, middle: Array, end: Array) -> tup
 
 
 class Linearisation(NamedTuple):
+    """`shortfalls` are minus the residuals."""
+
     factors: Array
     end_gain: Array
-    residuals: Equations
+    shortfalls: Equations
     convex: Array
 
-    def newton_step(self, intervals: Array, residuals: Equations) -> Array:
-        return -substitute(self.factors, self.end_gain, intervals, residuals)
+    def newton_step(self, intervals: Array, shortfalls: Equations, into: Solved) -> Solved:
+        return substitute(self.factors, self.end_gain, intervals, shortfalls, into)
 
 
-def linearise(problem: Problem, mesh: Mesh, factors: Array, trust: Array | float = 1.0) -> Linearisation:
-    """The collocation equations and their factorised Jacobian, written into the buffer `factors`.
+def linearise(problem: Problem, mesh: Mesh, factors: Array, shortfalls: Array, trust: Array) -> Linearisation:
+    """The collocation equations and their factorised Jacobian, written into `shortfalls` and `factors`.
 
     With `trust` below one, the states feel only that share of a change in the costates. For a minimisation
     this is Levenberg and Marquardt's damping: a small enough share always lowers the cost.
@@ -58,7 +60,7 @@ def linearise(problem: Problem, mesh: Mesh, factors: Array, trust: Array | float
         return slope, damping * jacobian
 
     def interval(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        f1, jacobian1, gain, factors, residuals, convex = carry
+        f1, jacobian1, gain, factors, shortfalls, convex = carry
         (t0, z0), (t1, z1) = mesh.node(k), mesh.node(k + 1)
         width = t1 - t0
 
@@ -69,27 +71,13 @@ def linearise(problem: Problem, mesh: Mesh, factors: Array, trust: Array | float
 
         f0, jacobian0, middle, jacobian = lax.fori_loop(0, 2, evaluate, (f1, jacobian1, f1, jacobian1))
         factor, gain, conjugate = eliminate(*simpson_blocks(width, jacobian0, jacobian, jacobian1), gain)
-        residual = simpson_residual(width, z0, z1, f0, middle, f1)
-        return (
-            f0,
-            jacobian0,
-            gain,
-            with_row(factors, k, factor),
-            with_row(residuals, k, residual),
-            convex & ~conjugate,
-        )
+        shortfalls = with_row(shortfalls, k, -simpson_residual(width, z0, z1, f0, middle, f1))
+        return f0, jacobian0, gain, with_row(factors, k, factor), shortfalls, convex & ~conjugate
 
     end = mesh.end()
     end_costates, end_gain = with_jacobian(lambda u: problem.terminal(u)[0], end[:n])
     # One extra interval, of no width, evaluates the last node.
-    carry = (
-        jnp.zeros(size),
-        jnp.zeros((size, size)),
-        end_gain,
-        factors,
-        jnp.zeros_like(mesh.points),
-        jnp.asarray(True),
-    )
-    *_, factors, residuals, convex = repeat(mesh.intervals + 1, interval, carry, reverse=True)
-    first = mesh.points[0, :n] - problem.start()
-    return Linearisation(factors, end_gain, Equations(first, residuals, end[n:] - end_costates), convex)
+    carry = (jnp.zeros(size), jnp.zeros((size, size)), end_gain, factors, shortfalls, jnp.asarray(True))
+    *_, factors, shortfalls, convex = repeat(mesh.intervals + 1, interval, carry, reverse=True)
+    first = problem.start() - mesh.points[0, :n]
+    return Linearisation(factors, end_gain, Equations(first, shortfalls, end_costates - end[n:]), convex)

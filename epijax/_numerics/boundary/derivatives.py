@@ -14,6 +14,7 @@ from epijax._numerics.boundary.collocation import cubic, simpson_blocks, simpson
 from epijax._numerics.boundary.problem import Mesh, Problem
 from epijax._numerics.boundary.riccati import (
     Equations,
+    Solved,
     blank_factors,
     eliminate,
     substitute,
@@ -114,7 +115,8 @@ def _tangent(
 
     def solve(_: Any, rows: Array) -> Array:
         equations = Equations(rows[intervals, :n], rows, rows[intervals, n:])
-        return jnp.where(index <= intervals, substitute(factors, fixed_gain, intervals, equations), 0.0)
+        solved = substitute(factors, fixed_gain, intervals, equations, Solved.blank(rows))
+        return jnp.where(index <= intervals, solved.rows, 0.0)
 
     def solve_transposed(_: Any, rows: Array) -> Array:
         return packed(substitute_transposed(factors, fixed_gain, intervals, rows))

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from epijax._numerics.boundary.collocation import Linearisation
 from epijax._numerics.boundary.problem import Mesh, Problem
-from epijax._numerics.boundary.riccati import Equations
+from epijax._numerics.boundary.riccati import Equations, Solved
 from epijax._numerics.boundary.solution import Piece
 from epijax._numerics.loops import repeat
 from epijax._numerics.small_matrices import product, row, with_row
@@ -74,15 +74,18 @@ def estimate(
     linear: Linearisation,
     scale: Callable[[Array], Array],
     settled: Array,
-    into: Estimate,
+    into: tuple[Estimate, Solved],
     wanted: Array,
-) -> tuple[Estimate, Array]:
-    """The errors of `mesh`, and their correction. Newton's own error counts too once it has `settled`."""
+) -> tuple[Estimate, Solved, Array]:
+    """The errors of `mesh`, their correction, and the buffer of `linear`'s shortfalls, now written over.
+
+    Newton's own error counts too once it has `settled`.
+    """
     size = mesh.points.shape[1]
     n = size // 2
 
     def interval(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        fields, costs, worst, residuals, quartics, slopes, local = carry
+        fields, costs, worst, shortfalls, quartics, slopes, local = carry
         (t0, z0), (t1, z1) = mesh.node(k), mesh.node(k + 1)
         width = t1 - t0
 
@@ -94,7 +97,7 @@ def estimate(
         fields = lax.fori_loop(jnp.minimum(k, 1), 6, evaluate, with_row(fields, 0, fields[1]))
         simpson, boole, quartic = width * product(np.stack([_SIMPSON, _BOOLE, _QUARTIC]), fields)
         truncation = simpson - boole
-        residual = jnp.where(settled, z1 - z0 - boole[:size], truncation[:size])
+        shortfall = -jnp.where(settled, z1 - z0 - boole[:size], truncation[:size])
         allowed = (scale(z0) + scale(z1)) / 2
         errors = jnp.append(
             jnp.max(abs(jnp.stack([truncation, quartic * _QUARTIC_PEAK])[:, :size]) / allowed, axis=1),
@@ -104,30 +107,30 @@ def estimate(
             fields,
             costs + jnp.stack([boole[size], abs(boole[size])]),
             jnp.maximum(worst, errors),
-            with_row(residuals, k, residual),
+            with_row(shortfalls, k, shortfall),
             with_row(quartics, k, quartic[:size]),
             with_row(slopes, k, fields[0, :size]),
             with_row(local, k, errors),
         )
 
-    carry = (jnp.zeros((6, size + 1)), jnp.zeros(2), jnp.zeros(3), linear.residuals.middle, *into[:3])
-    _, (cost, cost_scale), worst, residuals, quartics, slopes, local = repeat(
+    carry = (jnp.zeros((6, size + 1)), jnp.zeros(2), jnp.zeros(3), linear.shortfalls.middle, *into[0][:3])
+    _, (cost, cost_scale), worst, shortfalls, quartics, slopes, local = repeat(
         wanted * (mesh.intervals + 1), interval, carry
     )
     end_costates, end_cost = problem.terminal(mesh.end()[:n])
     appraised = mesh._replace(intervals=wanted * mesh.intervals)
-    equations = Equations(jnp.zeros(n), residuals, settled * (mesh.end()[n:] - end_costates))
-    correction = linear.newton_step(appraised.intervals, equations)
+    equations = Equations(jnp.zeros(n), shortfalls, settled * (end_costates - mesh.end()[n:]))
+    correction = linear.newton_step(appraised.intervals, equations, into[1])
     cost_scale += abs(end_cost) + jnp.finfo(cost.dtype).tiny
     errors = (
-        largest_relative(appraised, correction, scale),
+        largest_relative(appraised, correction.rows, scale),
         jnp.maximum(jnp.max(worst[:2]), worst[2] / cost_scale),
     )
-    return Estimate(quartics, slopes, local, cost + end_cost, cost_scale, *errors), correction
+    return Estimate(quartics, slopes, local, cost + end_cost, cost_scale, *errors), correction, shortfalls
 
 
 def pieces_needed(
-    mesh: Mesh, errors: Estimate, tolerance: Array, rounds: Array, wanted: Array
+    mesh: Mesh, errors: Estimate, tolerance: Array, rounds: Array, into: Array, wanted: Array
 ) -> tuple[Array, Array]:
     """Into how many pieces to cut each interval, and how many that makes."""
 
@@ -153,7 +156,7 @@ def pieces_needed(
         pieces = jnp.where(pieces > 1, jnp.minimum(jnp.ceil(pieces), _MOST_PIECES), 1).astype(jnp.int32)
         return with_row(carry[0], k, pieces), carry[1] + (k < mesh.intervals) * pieces
 
-    return repeat(wanted * mesh.intervals, decide, (jnp.ones(len(mesh.times), dtype=jnp.int32), jnp.int32(0)))
+    return repeat(wanted * mesh.intervals, decide, (into, jnp.int32(0)))
 
 
 def refined(mesh: Mesh, errors: Estimate, pieces: Array, into: Mesh, wanted: Array) -> Mesh:

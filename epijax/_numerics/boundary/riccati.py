@@ -25,6 +25,17 @@ class Equations(NamedTuple):
     last: Array
 
 
+class Solved(NamedTuple):
+    """z, with a row for each node. An iteration reuses these buffers: clearing new ones takes longer."""
+
+    rows: Array
+    workspace: Array
+
+    @classmethod
+    def blank(cls, like: Array) -> "Solved":
+        return cls(jnp.zeros_like(like), jnp.zeros_like(like))
+
+
 def blank_factors(nodes: int, states: int) -> Array:
     return jnp.zeros((nodes, 2 * states, 4 * states))
 
@@ -40,8 +51,8 @@ def eliminate(left: Array, right: Array, gain: Array) -> tuple[Array, Array, Arr
     return factor, jnp.clip(factor[n:, :n], -_LARGEST_GAIN, _LARGEST_GAIN), negative ^ bool(n % 2)
 
 
-def substitute(factors: Array, end_gain: Array, intervals: Array, equations: Equations) -> Array:
-    """The solution z, with one row for each node."""
+def substitute(factors: Array, end_gain: Array, intervals: Array, equations: Equations, into: Solved) -> Solved:
+    """The solution, written over the first rows of `into`."""
     n = len(equations.first)
 
     # Each loop writes to a buffer that it does not read, or XLA would copy it at every step.
@@ -55,10 +66,10 @@ def substitute(factors: Array, end_gain: Array, intervals: Array, equations: Equ
         solved = product(row(factors, k)[:, :n], u) + row(particulars, k)
         return jnp.where(k < intervals, solved[:n], u), with_row(rows, k, jnp.concatenate([u, solved[n:]]))
 
-    blank = jnp.zeros_like(equations.middle)
-    _, particulars = repeat(intervals, backward, (equations.last, blank), reverse=True)
-    u, rows = repeat(intervals, forward, (equations.first, blank))
-    return with_row(rows, intervals, jnp.concatenate([u, product(end_gain, u) + equations.last]))
+    _, particulars = repeat(intervals, backward, (equations.last, into.workspace), reverse=True)
+    u, rows = repeat(intervals, forward, (equations.first, into.rows))
+    last = jnp.concatenate([u, product(end_gain, u) + equations.last])
+    return Solved(with_row(rows, intervals, last), particulars)
 
 
 def substitute_transposed(factors: Array, end_gain: Array, intervals: Array, weights: Array) -> Equations:

@@ -14,7 +14,7 @@ from epijax._core.status import Status, first_failure
 from epijax._numerics.boundary.collocation import linearise
 from epijax._numerics.boundary.errors import Estimate, estimate, largest_relative, pieces_needed, refined
 from epijax._numerics.boundary.problem import Mesh, Problem, largest_sizes
-from epijax._numerics.boundary.riccati import blank_factors
+from epijax._numerics.boundary.riccati import Solved, blank_factors
 from epijax._numerics.boundary.rollout import roll_out
 from epijax._numerics.small_matrices import row
 
@@ -58,11 +58,20 @@ class Found(NamedTuple):
         return cls(Mesh(times, points, jnp.int32(1)), zeros, zeros, infinity, jnp.int32(Status.NOT_CONVERGED))
 
 
+class _Workspace(NamedTuple):
+    """Buffers whose contents do not outlive an iteration."""
+
+    trial: Mesh
+    factors: Array
+    shortfalls: Array
+    step: Solved
+    pieces: Array
+
+
 class _State(NamedTuple):
     mesh: Mesh
-    trial: Mesh
     guide: Mesh
-    factors: Array
+    workspace: _Workspace
     errors: Estimate
     rollout_cost: Array
     rolling: Array
@@ -79,7 +88,8 @@ def search(problem: Problem, plan: Plan, tolerance: Array, nodes: int, minimise:
     """A solution and the cost of the last roll-out. If `minimise`, each roll-out must lower that cost."""
 
     def iterate(now: _State) -> _State:
-        trial, cost = roll_out(problem, now.guide, now.trial, plan.rollout_tolerance, wanted=now.steered)
+        spare = now.workspace
+        trial, cost = roll_out(problem, now.guide, spare.trial, plan.rollout_tolerance, wanted=now.steered)
         noise = 0.2 * plan.rollout_tolerance * abs(now.rollout_cost)
         better = now.steered & (cost < (now.rollout_cost + noise if minimise else jnp.inf))
         overflowed = jnp.isinf(now.rollout_cost) & ~better & (trial.intervals == trial.capacity)
@@ -87,30 +97,30 @@ def search(problem: Problem, plan: Plan, tolerance: Array, nodes: int, minimise:
         reach = jnp.where(better, jnp.minimum(plan.growth * now.reach, _FULL_REACH), now.reach / 4)
         trust = jnp.where(now.rolling & (reach < _FULL_REACH), reach / (1 + reach), 1.0)
 
-        linear = linearise(problem, mesh, now.factors, trust)
-        step = linear.newton_step(mesh.intervals, linear.residuals)
+        linear = linearise(problem, mesh, spare.factors, spare.shortfalls, trust)
+        step = linear.newton_step(mesh.intervals, linear.shortfalls, spare.step)
         sizes = largest_sizes(problem, mesh)
 
         def scale(z: Array) -> Array:
             return problem.error_scale(z, sizes)
 
-        size = largest_relative(mesh, step, scale)
+        size = largest_relative(mesh, step.rows, scale)
         downhill = linear.convex | (not minimise)
         close = now.rolling & downhill & (trust == 1) & (size < plan.handover)
         polishing = ~now.rolling | close
         rolling = now.rolling & ~close & (reach > _LEAST_REACH) & (now.steps < plan.most_rollouts)
-        guide = _steered(now.guide, mesh, step, trust, scale, wanted=rolling & downhill)
+        guide = _steered(now.guide, mesh, step.rows, trust, scale, wanted=rolling & downhill)
         damping = jnp.minimum(1, 1 / size) * jnp.where(size > now.last_size, 0.5, 1.0)
-        mesh = mesh.moved(step, damping, wanted=polishing)
+        mesh = mesh.moved(step.rows, damping, wanted=polishing)
 
         appraising, settled = polishing & (size < _NEARLY_SOLVED), size**2 < tolerance
-        errors, correction = estimate(problem, mesh, linear, scale, settled, now.errors, wanted=appraising)
+        errors, correction, shortfalls = estimate(problem, mesh, linear, scale, settled, (now.errors, step), wanted=appraising)
         accurate = (errors.global_error <= tolerance) & (errors.local_error <= tolerance)
         solved, refining = appraising & accurate & settled, appraising & ~accurate
-        pieces, intervals = pieces_needed(mesh, errors, tolerance, now.refinements, wanted=refining)
+        pieces, intervals = pieces_needed(mesh, errors, tolerance, now.refinements, spare.pieces, wanted=refining)
         fits = (intervals <= mesh.capacity) & (now.refinements < _MOST_REFINEMENTS)
         trial = refined(mesh, errors, pieces, trial._replace(intervals=intervals), wanted=refining & fits)
-        mesh = mesh.moved(correction, 1.0, wanted=solved).overwritten(trial, refining & fits)
+        mesh = mesh.moved(correction.rows, 1.0, wanted=solved).overwritten(trial, refining & fits)
 
         steps = jnp.where(refining | (rolling != now.rolling), 0, now.steps + 1)
         on_course = jnp.isfinite(rollout_cost) & (
@@ -119,50 +129,43 @@ def search(problem: Problem, plan: Plan, tolerance: Array, nodes: int, minimise:
         code = first_failure(
             ((~refining | fits) & ~overflowed, Status.INACCURATE), (solved | on_course, Status.NOT_CONVERGED)
         )
-        last_size = jnp.where(polishing & ~refining, size, jnp.inf)
         return _State(
-            *(
-                mesh,
-                trial,
-                guide,
-                linear.factors,
-                errors,
-                rollout_cost,
-                rolling,
-                rolling & downhill,
-                reach,
-                last_size,
-                steps,
-            ),
-            *(now.refinements + refining, solved | (code != 0), code),
+            mesh,
+            guide,
+            _Workspace(trial, linear.factors, shortfalls, correction, pieces),
+            errors,
+            rollout_cost,
+            rolling,
+            steered=rolling & downhill,
+            reach=reach,
+            last_size=jnp.where(polishing & ~refining, size, jnp.inf),
+            steps=steps,
+            refinements=now.refinements + refining,
+            finished=solved | (code != 0),
+            code=code,
         )
 
     blank = Found.blank(problem, nodes, plan.costates)
-    zero, infinity = jnp.int32(0), blank.cost
+    zero, infinity, rows = jnp.int32(0), blank.cost, blank.slopes
+    factors, pieces = blank_factors(nodes, len(plan.costates)), jnp.ones(nodes, dtype=jnp.int32)
     first = _State(
-        *(
-            blank.mesh,
-            blank.mesh,
-            blank.mesh,
-            blank_factors(nodes, len(plan.costates)),
-            Estimate.blank(blank.mesh),
-        ),
-        *(
-            infinity,
-            jnp.asarray(True),
-            jnp.asarray(True),
-            plan.reach,
-            infinity,
-            zero,
-            zero,
-            jnp.asarray(False),
-            zero,
-        ),
+        blank.mesh,
+        blank.mesh,
+        _Workspace(blank.mesh, factors, rows, Solved.blank(rows), pieces),
+        Estimate.blank(blank.mesh),
+        rollout_cost=infinity,
+        rolling=jnp.asarray(True),
+        steered=jnp.asarray(True),
+        reach=plan.reach,
+        last_size=infinity,
+        steps=zero,
+        refinements=zero,
+        finished=jnp.asarray(False),
+        code=zero,
     )
     last = lax.while_loop(lambda now: ~now.finished, iterate, first)
-    return Found(
-        last.mesh, last.errors.slopes, last.errors.quartics, last.errors.cost, last.code
-    ), last.rollout_cost
+    found = Found(last.mesh, last.errors.slopes, last.errors.quartics, last.errors.cost, last.code)
+    return found, last.rollout_cost
 
 
 def _steered(

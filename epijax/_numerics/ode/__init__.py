@@ -16,7 +16,7 @@ from epijax._numerics.ode.problem import Leaves, Problem
 from epijax._numerics.two_way import Positions, differentiable_both_ways
 
 # A batch goes abreast if the problem is a few scalars. Other problems fill a CPU's vectors on their own.
-_LANES, _MOST_SCALARS_ABREAST = 32, 24
+_LANES, _MOST_SCALARS_ABREAST = 64, 24
 # Unrolling halves the time of a small model's Jacobian, on which a fit depends, but is slower to compile.
 _MOST_SCALARS_UNROLLED = 8
 
@@ -102,7 +102,7 @@ class _Loop:
         unrolled = abreast or (order == 1 and self.scalars <= _MOST_SCALARS_UNROLLED)
         rebuild = functools.partial(self._rebuild, packed=not unrolled, adaptive=bool(moved))
         if unrolled:
-            rows, final, code = walking.by_windows(rebuild, inputs, moved)
+            rows, final, code = walking.by_windows(rebuild, inputs, moved, abreast)
         else:
             rows, code = walking.by_rows(rebuild, inputs, moved) if moved else single.solve(rebuild(inputs))
             rows = rebuild(inputs).unpack(rows)

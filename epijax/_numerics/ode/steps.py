@@ -79,16 +79,21 @@ def _looped_stages(slopes: Callable[..., Leaves], length: Array, state: Leaves, 
 
 
 def _unrolled_stages(slopes: Callable[..., Leaves], length: Array, state: Leaves, _: Leaves) -> list[Leaves]:
-    stages = [slopes(0.0, 1.0, state)]
+    stages = [list(map(computed_once, slopes(0.0, 1.0, state)))]
     for node, side, weights in zip(_NODES[1:].tolist(), _SIDES[1:].tolist(), _WEIGHTS[1:], strict=True):
         moves = zip(state, _combine(weights, stages), strict=False)
-        stages.append(slopes(node, side, [computed_once(y + length * slope) for y, slope in moves]))
+        reached = [computed_once(y + length * slope) for y, slope in moves]
+        stages.append(list(map(computed_once, slopes(node, side, reached))))
     return stages
 
 
 def computed_once(value: Array) -> Array:
-    """`value`. XLA redoes cheap arithmetic for each of its readers, but never a division."""
-    return value / jax.lax.stop_gradient(1 + 0 * value)
+    """`value`. XLA redoes cheap arithmetic for each of its readers, but never a division.
+
+    This one is free: XLA cannot see that the divisor is one, but the code generator after it can.
+    """
+    positive = value > 0
+    return value / (positive | ~positive).astype(value.dtype)
 
 
 def _combine(weights: np.ndarray, stages: list[Leaves]) -> Leaves:

@@ -66,15 +66,15 @@ class Course:
     def walk(
         self, walker: Walker, visit: Callable[..., Any], memory: Any, *, until: Any = None, steps: Any = None
     ) -> tuple[Walker, Any]:
-        """Go to the end, or take `steps` in all, or stop before the step that would pass the time `until`.
+        """Go to the end, or take `steps` in all, or stop once the time `until` is reached.
 
-        `visit(memory, walker, span, curve, accepted)` sees every attempt, that last one included.
+        `visit(memory, walker, span, curve, accepted)` sees every attempt.
         """
 
         def is_active(walker: Walker) -> Array:
             has_steps = (walker.tried < self.problem.max_steps) & (steps is None or walker.taken < steps)
             is_sound = (self.problem.code == 0) & self.control.can_go_on(walker.pace)
-            return (walker.t < self.knots[-1]) & has_steps & is_sound
+            return (walker.t < (self.knots[-1] if until is None else until)) & has_steps & is_sound
 
         def attempt(carried: tuple[Array, Walker, Any]) -> tuple[Array, Walker, Any]:
             active, walker, memory = carried
@@ -84,7 +84,6 @@ class Course:
             probe, excesses = self._errors(span, walker, step)
             accepted, pace = self.control.judge(span.t1 - span.t0, walker.pace, excesses)
             memory = visit(memory, walker, span, step.curve, accepted & active)
-            active &= until is None or ~(accepted & (span.t1 > until))
             piece = jnp.where(span.t1 == knot, self._next_piece(knot, span.piece), span.piece)
             t, piece, y, probe = _choose(active & accepted, (span.t1, piece, step.end, probe), walker[:4])
             pace = _choose(active, pace, walker.pace)
@@ -152,37 +151,50 @@ def by_rows(rebuild: Rebuild, inputs: Leaves, moved: Positions) -> tuple[Leaves,
     return [leaf[:spare] for leaf in rows], course.code(walker)
 
 
-def by_windows(rebuild: Rebuild, inputs: Leaves, moved: Positions) -> tuple[Leaves, Leaves, Array]:
-    """The rows of a solution of scalars, its last row and its code, for members that go abreast.
+def by_windows(
+    rebuild: Rebuild, inputs: Leaves, moved: Positions, abreast: bool
+) -> tuple[Leaves, Leaves, Array]:
+    """The rows of a solution of scalars, its last row and its code.
 
     Writing each member's own next row would be a scatter, which costs more than the steps. Instead all
     members cross a window of report times together, and each step fills in whichever of them it covers.
     XLA then also drops the rows that nobody reads.
     """
     course = Course(rebuild, inputs, moved)
-    ts = course.problem.ts
+    ts, start = course.problem.ts, course.start()
     width = min(_WIDEST_WINDOW, len(ts))
     padded = jnp.pad(ts, (0, -len(ts) % width), mode="edge")
 
-    def cross(carried: tuple[Walker, Leaves], first: Any) -> tuple[tuple[Walker, Leaves], None]:
-        (walker, rows), times = carried, lax.dynamic_slice_in_dim(padded, first, width)
+    def cross(carried: tuple[Walker, Curve, Leaves], first: Any) -> tuple[Any, None]:
+        (walker, curve, rows), times = carried, lax.dynamic_slice_in_dim(padded, first, width)
+        # Members abreast fill the vectors, so each time has its own. Otherwise the times fill them.
+        parts = list(times) if abreast else [times]
 
-        def fill(window: Leaves, _: Walker, span: Span, curve: Curve, accepted: Array) -> Leaves:
-            # Later times get a wrong value from this step, and the right one from a later step.
-            curve = curve._replace(terms=[[y0, *map(computed_once, rest)] for y0, *rest in curve.terms])
-            return _choose(times > jnp.where(accepted, span.t0, jnp.inf), curve.at(times), window)
+        def fill(memory: Any, _: Walker, span: Span, attempt: Curve, accepted: Array) -> Any:
+            curve = jax.tree.map(computed_once, _choose(accepted, attempt, memory[0]))
+            return curve, [_covered(curve, *pair) for pair in zip(parts, memory[1], strict=True)]
 
-        walker, window = course.walk(
-            walker, fill, repeated(walker.y, width), until=lax.stop_gradient(times[-1])
+        window = [_curve_at(curve, part) for part in parts]
+        walker, (curve, window) = course.walk(
+            walker, fill, (curve, window), until=lax.stop_gradient(times[-1])
         )
-        return (
-            walker,
-            [lax.dynamic_update_slice_in_dim(*pair, first, 0) for pair in zip(rows, window, strict=True)],
-        ), None
+        window = [jnp.hstack(pieces) for pieces in zip(*window, strict=True)]
+        rows = [lax.dynamic_update_slice_in_dim(*pair, first, 0) for pair in zip(rows, window, strict=True)]
+        return (walker, curve, rows), None
 
-    start, firsts = course.start(), np.arange(0, len(padded), width, dtype=np.uint32)
-    (walker, rows), _ = lax.scan(cross, (start, repeated(start.y, len(padded))), firsts)
+    still = Curve(start.t, start.t, [[y, *[jnp.zeros_like(y)] * 4] for y in start.y])
+    firsts = np.arange(0, len(padded), width, dtype=np.uint32)
+    (walker, _, rows), _ = lax.scan(cross, (start, still, repeated(start.y, len(padded))), firsts)
     return [leaf[: len(ts)] for leaf in rows], walker.y, course.code(walker)
+
+
+_curve_at = jax.jit(Curve.at)
+
+
+@jax.jit
+def _covered(curve: Curve, times: Array, earlier: Leaves) -> Leaves:
+    """Later times get a wrong value from this step, and the right one from a later step."""
+    return _choose(times > curve.t0, curve.at(times), earlier)
 
 
 def step_over(problem: Problem, span: Span, y: Leaves) -> Step:

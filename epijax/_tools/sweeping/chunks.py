@@ -1,11 +1,14 @@
 """Running a compiled program, which takes a fixed number of points, over any number."""
 
+import functools
 import math
 import weakref
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
+from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 
 from epijax._tools.sweeping.program import Program
@@ -14,17 +17,35 @@ Arrays = list[np.ndarray]
 
 # A CPU is fastest while a chunk stays in its cache; an accelerator, with as many points as it can hold.
 _CACHE_BYTES, _MOST_ON_A_CPU, _MOST_ON_AN_ACCELERATOR = 2**23, 4096, 2**17
+_FEWEST_ABREAST, _MOST_IN_TURN = 8, 16
 _LIVE_ARRAYS = 8
 
 _largest_arrays: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
 
 
 def points_per_device(program: Program, platform: str, memory: int) -> int:
-    footprint = _LIVE_ARRAYS * _largest_array(program.jaxpr) + program.bytes_per_point
+    if _takes_turns(program, platform):
+        return min(_MOST_IN_TURN, max(_CACHE_BYTES // program.bytes_per_point, 1))
     room, most = (
         (_CACHE_BYTES, _MOST_ON_A_CPU) if platform == "cpu" else (memory // 8, _MOST_ON_AN_ACCELERATOR)
     )
-    return min(most, 2 ** int(math.log2(max(room / footprint, 1))))
+    return min(most, 2 ** int(math.log2(max(room / _footprint(program), 1))))
+
+
+def chunk_function(program: Program, platform: str) -> Callable[[list[Array], list[Array]], list[Array]]:
+    """A function of the program's `shared` values and of many points, which gives their results."""
+    if _takes_turns(program, platform):
+        return lambda shared, points: lax.map(functools.partial(program.at_point, shared), points)
+    return jax.vmap(program.at_point, in_axes=(None, 0))
+
+
+def _takes_turns(program: Program, platform: str) -> bool:
+    """Points so large that only a few would fit in the cache gain nothing from going side by side."""
+    return platform == "cpu" and _FEWEST_ABREAST * _footprint(program) > _CACHE_BYTES
+
+
+def _footprint(program: Program) -> int:
+    return _LIVE_ARRAYS * _largest_array(program.jaxpr) + program.bytes_per_point
 
 
 def _largest_array(jaxpr: Any) -> int:

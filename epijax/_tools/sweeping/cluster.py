@@ -16,7 +16,7 @@ import numpy as np
 
 from epijax._core.extras import import_extra
 from epijax._tools.sweeping import machine
-from epijax._tools.sweeping.chunks import Arrays, compile_for, in_chunks, points_per_device
+from epijax._tools.sweeping.chunks import Arrays, chunk_function, compile_for, in_chunks, points_per_device
 from epijax._tools.sweeping.program import Program
 
 _compiling = threading.Lock()
@@ -42,7 +42,7 @@ class Cluster:
     def started(self, size: int, example: Arrays) -> Iterator[Callable[[Arrays], Any]]:
         """A function that takes points and returns a future of their outputs."""
         chunk = [jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype) for x in example]
-        function = jax.jit(functools.partial(self.program.batch_function(), self.program.shared))
+        function = jax.jit(functools.partial(chunk_function(self.program, self.platform), self.program.shared))
         exported = bytes(jax.export.export(function, platforms=[self.platform])(chunk).serialize())
         # A task rather than scattered data, so that the scheduler can make it again after losing a worker.
         sent = self.client.submit(bytes, exported, key=f"epijax-program-{uuid.uuid4().hex}")

@@ -13,7 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from epijax._tools.sweeping import machine
-from epijax._tools.sweeping.chunks import Arrays, compile_for, in_chunks, points_per_device
+from epijax._tools.sweeping.chunks import Arrays, chunk_function, compile_for, in_chunks, points_per_device
 from epijax._tools.sweeping.digest import Digest
 from epijax._tools.sweeping.program import Program
 
@@ -67,7 +67,8 @@ class Local:
     def _compile(self, mesh: Mesh, chunk: list[jax.ShapeDtypeStruct]) -> Any:
         key = (_digest(self.program.jaxpr), self.program.watched, self.devices, *chunk)
         if key not in _compiled:
-            function, specs = self.program.batch_function(), (PartitionSpec(), PartitionSpec("points"))
+            function = chunk_function(self.program, self.platform)
+            specs = PartitionSpec(), PartitionSpec("points")
             if len(self.devices) > 1:
                 # Each device runs its own loops, and never waits for another's to take a step.
                 function = jax.shard_map(

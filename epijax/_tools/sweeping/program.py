@@ -43,7 +43,7 @@ class Program:
         leaves, tree = jax.tree.flatten(arrays)
         found: list[Any] = []
 
-        def at_point(leaves: list[Array], values: list[Array]) -> Any:
+        def evaluate(leaves: list[Array], values: list[Array]) -> Any:
             point = eqx.combine(jax.tree.unflatten(tree, leaves), rest).replace(
                 **dict(zip(design.columns, values, strict=True))
             )
@@ -56,7 +56,7 @@ class Program:
             return [out.value for out in outputs], [out.times for out in outputs], codes, refusals
 
         values = [jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype) for rows in design.columns.values()]
-        closed, shapes = jax.make_jaxpr(at_point, return_shape=True)(leaves, values)
+        closed, shapes = jax.make_jaxpr(evaluate, return_shape=True)(leaves, values)
         jaxpr, shared = closed.jaxpr, [*closed.consts, *leaves]
         results = iter(jaxpr.outvars)
         outputs, times, codes, refusals = jax.tree.map(lambda _: next(results), shapes)
@@ -74,27 +74,15 @@ class Program:
     def bytes_per_point(self) -> int:
         return 1 + sum(int(np.prod(variable.shape)) * variable.dtype.itemsize for variable in self.variables)
 
-    def batch_function(self) -> Callable[[list[Array], list[Array]], list[Array]]:
-        """A function of `shared` and many points' values, which gives the outputs and, last, the status."""
-        jaxpr, watched = self.jaxpr, self.watched
-
-        def sweep_point(shared: list[Array], values: list[Array]) -> list[Array]:
-            results = jax.core.eval_jaxpr(jaxpr, [], *shared, *values)
-            outputs, codes = (
-                results[: len(watched)],
-                [jnp.max(code, initial=0) for code in results[len(watched) :]],
-            )
-            code = first_failure(*((code == 0, code) for code in codes))
-            outputs = [jnp.where(code == 0, x, jnp.nan) if _is_float(x) else x for x in outputs]
-            lost = (
-                jnp.isnan(x).all()
-                for x, is_watched in zip(outputs, watched, strict=True)
-                if is_watched and x.size
-            )
-            code = first_failure((code == 0, code), *((~is_lost, Status.NOT_FINITE) for is_lost in lost))
-            return [*outputs, code.astype(jnp.int8)]
-
-        return jax.vmap(sweep_point, in_axes=(None, 0))
+    def at_point(self, shared: list[Array], values: list[Array]) -> list[Array]:
+        """The outputs and, last, the status."""
+        results, count = jax.core.eval_jaxpr(self.jaxpr, [], *shared, *values), len(self.watched)
+        codes = [jnp.max(code, initial=0) for code in results[count:]]
+        code = first_failure(*((code == 0, code) for code in codes))
+        outputs = [jnp.where(code == 0, x, jnp.nan) if _is_float(x) else x for x in results[:count]]
+        watched = [x for x, is_watched in zip(outputs, self.watched, strict=True) if is_watched and x.size]
+        code = first_failure((code == 0, code), *((~jnp.isnan(x).all(), Status.NOT_FINITE) for x in watched))
+        return [*outputs, code.astype(jnp.int8)]
 
 
 def _is_mark(equation: Any) -> bool:
