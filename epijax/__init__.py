@@ -13,17 +13,9 @@ from epijax._engine.path import Path
 from epijax._engine.power_cost import PowerCost
 from epijax._engine.schedule import Schedule, value_at
 from epijax._engine.steady_state import SteadyState
-from epijax._tools.fitting import (
-    Fit,
-    FitWarning,
-    Incidence,
-    Observer,
-    Prevalence,
-    fit,
-    posterior_draws,
-    sample,
-)
+from epijax._tools.fitting import Fit, FitWarning, Incidence, Observer, Prevalence, fit, sample
 from epijax._tools.optimizing import Optimum, optimize
+from epijax._tools.posterior import posterior_draws
 from epijax._tools.reading import DataWarning, read_series
 from epijax._tools.sensitivity import sensitivity
 from epijax._tools.sweeping import latin_hypercube, plot_sweep, sobol, sweep

@@ -7,12 +7,10 @@ import pytest
 from jax import lax
 
 from epijax._numerics.box import Box
-from epijax._numerics.monotone import rising_root
-from epijax._numerics.roots import bracketed_root
-from epijax._numerics.tracking import implicit_vector
+from epijax._numerics.roots import bracketed_root, implicit_vector, rising_root
 
 SQUARE_ROOTS = {
-    "bracketed": lambda p: bracketed_root(lambda x: x * x - p, 0, 5).value,
+    "bracketed": lambda p: bracketed_root(lambda x: p - x * x, 0, 5, rising=False),
     "rising": lambda p: rising_root(lambda x: x * x - p, 0, 5),
     "vector": lambda p: implicit_vector(lambda x: x * x - p, jnp.sqrt(p)[None])[0],
     "box": lambda p: Box(lambda x, p: x * x - p, lambda p: (jnp.zeros(1), jnp.full(1, 5.0))).solve(p)[0],

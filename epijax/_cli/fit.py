@@ -18,7 +18,7 @@ from epijax._core.names import unknown_name
 from epijax._core.tables import format_table
 from epijax._tools import fitting, reading
 from epijax._tools.fitting.forecast import plot_frames
-from epijax._tools.fitting.likelihood import is_of_model
+from epijax._tools.free import is_of_model
 from epijax._tools.reading.timeline import label
 
 if TYPE_CHECKING:

@@ -179,10 +179,10 @@ def _ranged_values(model: Model) -> Iterator[tuple[dataclasses.Field[Any], Any]]
 def as_float_array(value: Any, label: str) -> Array:
     """`value` as a strongly typed float array, so that 1, 1.0 and an array all share one compilation."""
     try:
-        if is_traced(value):
-            return jnp.asarray(value, dtype=jnp.result_type(float))
         if isinstance(value, jax.Array) and value.dtype == float and not value.weak_type:
             return value
+        if is_traced(value):
+            return jnp.asarray(value, dtype=jnp.result_type(float))
         if np.asarray(value).dtype.kind in "USc":
             raise TypeError("not a real number")
         with jax.ensure_compile_time_eval():

@@ -12,16 +12,16 @@ from epijax._core.status import Status
 from epijax._core.tables import format_table
 from epijax._core.tracing import is_traced
 
-
-def kept() -> Any:
-    """Declare a field that a failed solve leaves as it is: an input, or a diagnostic."""
-    return eqx.field(metadata={"kept": True})
+# The metadata of a field that a failed solve leaves as it is: an input, or a diagnostic.
+KEPT = {"kept": True}
 
 
 class Result(eqx.Module):
     """A pytree of outputs with `ok` and `status`. It prints as a table of its public fields."""
 
     _code: Array = dataclasses.field(kw_only=True, default_factory=lambda: jnp.int32(0))
+    # Equinox would wrap each method in a pytree on every look-up, which takes a tenth as long as a solve.
+    __getattribute__ = object.__getattribute__
 
     @property
     def ok(self) -> Array:

@@ -4,10 +4,10 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from epijax._core.arguments import whole_number
 from epijax._core.model import Model
 from epijax._core.status import SolveError, Status
 from epijax._core.tracing import is_traced
@@ -33,8 +33,7 @@ class CompartmentModel(Model):
     compartments: ClassVar[tuple[str, ...]] = ()
     actions: ClassVar[Mapping[str, Action]] = {}
     _declarations = ("compartments", "actions")
-    # Equinox would wrap each method in a pytree on every look-up, which takes a tenth as long as a solve.
-    __getattribute__ = object.__getattribute__
+    __getattribute__ = object.__getattribute__  # for speed, as in `Result`
 
     def initial(self) -> dict[str, Any]:
         """The size of each compartment at the start. Those left out are empty; arrays make groups."""
@@ -130,7 +129,4 @@ def _solved(solve: Any, model: CompartmentModel, *arguments: Any) -> Any:
 def _accuracy(tolerance: Any, **limit: int) -> tuple[Any, ...]:
     if not is_traced(tolerance) and not 1e-13 <= tolerance <= 0.1:
         raise ValueError(f"tolerance must be in [1e-13, 0.1], not {tolerance}")
-    for name, most in limit.items():
-        if not isinstance(most, int | np.integer) or not 16 <= most <= 10**8:
-            raise ValueError(f"{name} must be a whole number in [16, 1e8], not {most!r}")
-    return tolerance, *map(int, limit.values())
+    return tolerance, *(whole_number(name, most, 16, 10**8) for name, most in limit.items())

@@ -12,7 +12,7 @@ from jax import Array
 
 from epijax._core.figures import COLOURS, new_figure
 from epijax._core.names import look_up
-from epijax._core.result import Result
+from epijax._core.result import KEPT, Result
 from epijax._core.solver import with_status
 from epijax._core.tracing import is_traced
 
@@ -55,13 +55,13 @@ class Path(Result):
     `cost` is the discounted cost to the whole population, terminal costs included and transfers left out.
     """
 
-    ts: Array = eqx.field(metadata={"kept": True})
+    ts: Array = eqx.field(metadata=KEPT)
     cost: Array
     # Ordered, because JAX sorts the keys of a plain dict and would print I, R, S.
     _states: OrderedDict[str, Array]
     _actions: OrderedDict[str, Array]
     _flows: OrderedDict[tuple[str | None, str | None], Array]
-    _appraisal: Appraisal = eqx.field(metadata={"kept": True})
+    _appraisal: Appraisal = eqx.field(metadata=KEPT)
 
     def __getitem__(self, name: str) -> Array:
         return look_up("compartment or action", name, self._states | self._actions)

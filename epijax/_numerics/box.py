@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from epijax._numerics.dependence import is_affine
 from epijax._numerics.implicit import Push, implicit, with_jacobian
-from epijax._numerics.small_matrices import product, solve
+from epijax._numerics.small_matrices import inverse, product, solve
 
 _MAX_STEPS = 100
 
@@ -53,13 +53,11 @@ class Box(NamedTuple):
         slope_change, (low_change, high_change) = push(lambda a: (self.slope(x, a[0]), self.bounds(a[0])))
         bound_change = jnp.where(x - low <= high - x, low_change, high_change)
         if neighbours is None:
-            return _solve_linearly(_held(jacobian, free), jnp.where(free, -slope_change, bound_change))
+            return solve(_held(jacobian, free), jnp.where(free, -slope_change, bound_change))
 
         share = self._free_share(x, free, parameters, neighbours)
         held = (1 - share) * lax.stop_gradient(_stiffness(jacobian, free))
-        return _solve_linearly(
-            share[:, None] * jacobian + jnp.diag(held), held * bound_change - share * slope_change
-        )
+        return solve(share[:, None] * jacobian + jnp.diag(held), held * bound_change - share * slope_change)
 
     def _free_share(self, x: Array, free: Array, parameters: Any, neighbours: Neighbours) -> Array:
         """How far each x counts as free: one or zero, except in an interval over which it meets a bound."""
@@ -131,11 +129,6 @@ def interior(low: Array, high: Array) -> Array:
     return jnp.where(jnp.isfinite(high - low), (low + high) / 2, one_sided)
 
 
-def _solve_linearly(matrix: Array, right: Array) -> Array:
-    """Elimination mixes its two arguments in one array, which reverse mode cannot transpose."""
-    return product(solve(matrix, jnp.eye(len(matrix))), right)
-
-
 def _is_free(x: Array, slope: Array, jacobian: Array, low: Array, high: Array) -> Array:
     pressed = ((x <= low) & (slope > 0)) | ((x >= high) & (slope < 0))
     return ~pressed & (low < high) & (jnp.diagonal(jacobian) > 0)
@@ -147,8 +140,8 @@ def _held(jacobian: Array, free: Array) -> Array:
 
 def _stiffness(jacobian: Array, free: Array) -> Array:
     """How fast each slope rises in its own x while the other free ones adjust."""
-    inverse = solve(_held(jacobian, free), jnp.eye(len(free)))
-    adjustment = product(inverse, jnp.where(free[:, None], jacobian, 0.0))
+    response = inverse(_held(jacobian, free))
+    adjustment = product(response, jnp.where(free[:, None], jacobian, 0.0))
     if_held = jnp.diagonal(jacobian) - jnp.sum(jacobian * adjustment.T, axis=1)
-    stiffness = jnp.where(free, 1 / jnp.diagonal(inverse), if_held)
+    stiffness = jnp.where(free, 1 / jnp.diagonal(response), if_held)
     return jnp.where(stiffness > 0, stiffness, 1.0)

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from epijax._numerics.edges import edges_between
-from epijax._numerics.monotone import rising_root
-from epijax._numerics.roots import bracketed_root
+from epijax._numerics.roots import bracketed_root, rising_root
 
 _MAX_SPLITS = 400
 
@@ -58,7 +57,7 @@ def all_roots(f: Callable[[Array], Array], grid: Array, capacity: int) -> Crossi
     cells = cells[jnp.argsort(cells[:, 0, 0])]
     positive = cells[:, :, 1] > 0
     chosen, count = _first(positive[:, 0] != positive[:, 1], capacity)
-    roots = jax.vmap(lambda ends: bracketed_root(f, *ends).value)(cells[chosen, :, 0])
+    roots = jax.vmap(lambda k: bracketed_root(f, cells[k, 0, 0], cells[k, 1, 0], positive[k, 1]))(chosen)
     complete = ~jnp.any(doubtful(cells)) & jnp.all(jnp.isfinite(cells[:, :, 1]))
     return Crossings(roots, count, complete)
 

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from epijax._numerics.small_matrices import product, solve
+from epijax._numerics.small_matrices import inverse, product
+from epijax._numerics.trees import select
 
 _LARGEST_RADIUS = 2.0
 _MOST_SHIFTS = 30
@@ -100,10 +101,6 @@ def unsearched(expand: Callable[[Array], Quadratic], x: Array) -> Minimum:
     return Minimum(x, blank._replace(value=blank.value + jnp.inf), jnp.int32(0), jnp.asarray(False))
 
 
-def select(condition: Array, yes: Any, no: Any) -> Any:
-    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), yes, no)
-
-
 def _secant_update(curvature: Array, step: Array, turn: Array) -> Array:
     """The BFGS update, unless the step and the gradient's turn disagree too much with the curvature."""
     image = curvature @ step
@@ -137,11 +134,11 @@ def _trust_step(gradient: Array, curvature: Array, movable: Array, radius: Array
 
     def refine(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         k, shift, _, newton = state
-        inverse = solve(matrix + shift * identity, identity)
-        step = product(inverse, downhill)
+        response = inverse(matrix + shift * identity)
+        step = product(response, downhill)
         length = jnp.linalg.norm(step)
         # Newton's method on 1 / length, which is nearly linear in the shift.
-        rise = (length / radius - 1) / jnp.sum(step / length * product(inverse, step / length))
+        rise = (length / radius - 1) / jnp.sum(step / length * product(response, step / length))
         return k + 1, shift + rise, step, jnp.where(k == 0, step, newton)
 
     def is_too_long(state: tuple[Array, Array, Array, Array]) -> Array:

@@ -1,4 +1,4 @@
-"""The root of a scalar function inside a bracket, differentiated by the implicit function theorem."""
+"""Roots of a scalar function, by Newton's method kept inside a bracket, and their implicit derivatives."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,26 +10,33 @@ from jax.typing import ArrayLike
 
 from epijax._numerics.implicit import keeping_rules
 
-_MAX_STEPS = 200
+_MAX_STEPS = 300
+_SEARCHING, _ROOT, _NO_ROOT = 0, 1, 2
 
 
-class Root(NamedTuple):
-    value: Array
-    found: Array
+def rising_root(
+    f: Callable[[Array], Array], low: ArrayLike, high: ArrayLike, guess: Array | None = None
+) -> Array:
+    """The point of `[low, high]` where `f` turns positive: an end if it has one sign, NaN if `f` is NaN.
 
-
-def bracketed_root(f: Callable[[Array], Array], low: ArrayLike, high: ArrayLike) -> Root:
-    """The point of `[low, high]` where `f` changes sign, to rounding error (Chandrupatla's method).
-
-    `f` may close over traced values. Where it has one sign at both ends, `found` is false and `value` is
-    the end at which `|f|` is less, with that end's derivatives: for a monotone `f`, the corner solution.
+    A root has its implicit derivatives even when it lies on an end. A corner moves with its end, and a
+    jump across zero does not move. A `guess` good to eight digits saves the search, in a batch too if
+    every member's is.
     """
-    low, high = jnp.asarray(low, dtype=float), jnp.asarray(high, dtype=float)
-    root, bracketed, converged, low_is_nearer = lax.stop_gradient(
-        _search(lambda x: lax.stop_gradient(f(x)), lax.stop_gradient(low), lax.stop_gradient(high))
-    )
-    interior = implicit_scalar(f, root, active=bracketed)
-    return Root(jnp.where(bracketed, interior, jnp.where(low_is_nearer, low, high)), bracketed & converged)
+    ends = jnp.asarray(low, dtype=float), jnp.asarray(high, dtype=float)
+    least, most = lax.stop_gradient(ends)
+    x, is_root = _search(f, least, most, guess)
+    corner = jnp.where(x <= least, ends[0], jnp.where(x >= most, ends[1], x))
+    return jnp.where(is_root, implicit_scalar(f, x, active=is_root), corner)
+
+
+def bracketed_root(f: Callable[[Array], Array], low: ArrayLike, high: ArrayLike, rising: ArrayLike) -> Array:
+    """The root of a continuous `f` that is known to change sign between `low` and `high`.
+
+    It has its implicit derivatives even where `f` is so flat that rounding error hides the exact point.
+    """
+    ends = lax.stop_gradient((jnp.asarray(low, dtype=float), jnp.asarray(high, dtype=float)))
+    return implicit_scalar(f, _search(lambda x: jnp.where(rising, 1, -1) * f(x), *ends, guess=None)[0])
 
 
 def implicit_scalar(f: Callable[[Array], Array], root: Array, active: ArrayLike = True) -> Array:
@@ -48,46 +55,67 @@ def implicit_scalar(f: Callable[[Array], Array], root: Array, active: ArrayLike 
     )
 
 
-class _Bracket(NamedTuple):
-    """Three abscissae with their values: the newest, the bracket's other end, and the one last dropped."""
+def implicit_vector(f: Callable[[Array], Array], root: Array) -> Array:
+    """A root of the small system `f`, found by any means, with its derivatives in what `f` closes over."""
+    return keeping_rules(
+        lambda: lax.custom_root(
+            f,
+            lax.stop_gradient(root),
+            solve=lambda _, x: x,
+            tangent_solve=lambda linear, rhs: jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(rhs)), rhs),
+        )
+    )
 
-    x: tuple[Array, Array, Array]
-    y: tuple[Array, Array, Array]
+
+class _Search(NamedTuple):
+    """The next point, the nearest points known to be under and over the root, and the last step's size."""
+
+    x: Array
+    under: Array
+    over: Array
+    stride: Array
+    outcome: Array
     steps: Array
 
 
-def _search(f: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array, Array, Array]:
-    at_low, at_high = jax.vmap(f)(jnp.stack([low, high]))
-    bracketed = jnp.sign(at_low) * jnp.sign(at_high) <= 0
-    precision = jnp.finfo(low.dtype)
+def _search(
+    f: Callable[[Array], Array], least: Array, most: Array, guess: Array | None
+) -> tuple[Array, Array]:
+    """Where `f` turns positive, and whether that is a root rather than an end or a jump."""
+    eps = float(jnp.finfo(least.dtype).eps)
 
-    def least_fraction(bracket: _Bracket) -> Array:
-        a, b, _ = bracket.x
-        return (2 * precision.eps * jnp.maximum(abs(a), abs(b)) + precision.tiny) / abs(b - a)
+    def probe(x: Array) -> tuple[Array, Array]:
+        """`f`, and Newton's step, which is NaN unless `f` is rising."""
+        value, slope = lax.stop_gradient(jax.jvp(f, (x,), (jnp.ones_like(x),)))
+        return value, -value / jnp.where((slope > 0) & (slope < jnp.inf), slope, jnp.nan)
 
-    def converged(bracket: _Bracket) -> Array:
-        return (bracket.y[0] == 0) | (bracket.y[1] == 0) | (least_fraction(bracket) > 0.5)
+    def advance(search: _Search) -> _Search:
+        x = search.x
+        value, step = probe(x)
+        under, over = jnp.where(value < 0, x, search.under), jnp.where(value < 0, search.over, x)
+        newton = jnp.clip(x + step, least, most)
+        converged = abs(step) <= eps**0.75 * abs(x)
+        stuck = (over <= least) | (under >= most) | (over - under <= 4 * eps * abs(x))
+        stuck |= search.steps >= _MAX_STEPS
+        is_root = converged | (stuck & (abs(step) <= eps**0.75 * (most - least)))
 
-    def unfinished(bracket: _Bracket) -> Array:
-        return bracketed & ~converged(bracket) & ~jnp.isnan(bracket.y[0]) & (bracket.steps < _MAX_STEPS)
+        gaining = (under < newton) & (newton < over) & (abs(step) <= search.stride)
+        middle = jnp.where(under < least, least, jnp.where(over > most, most, (under + over) / 2))
+        following = jnp.where(converged, newton, jnp.where(stuck, x, jnp.where(gaining, newton, middle)))
+        following = jnp.where(jnp.isnan(value), jnp.nan, following)
+        outcome = jnp.where(is_root, _ROOT, jnp.where(stuck | jnp.isnan(value), _NO_ROOT, _SEARCHING))
+        return _Search(following, under, over, 0.7 * abs(following - x), jnp.int8(outcome), search.steps + 1)
 
-    def narrow(bracket: _Bracket) -> _Bracket:
-        (a, b, c), (fa, fb, fc) = bracket.x, bracket.y
-        position, height = (a - b) / (c - b), (fa - fb) / (fc - fb)
-        can_interpolate = (height**2 < position) & ((1 - height) ** 2 < 1 - position)
-        quadratic = fa / (fb - fa) * fc / (fb - fc) + (c - a) / (b - a) * fa / (fc - fa) * fb / (fc - fb)
-        margin = least_fraction(bracket)
-        x = a + jnp.clip(jnp.where(can_interpolate, quadratic, 0.5), margin, 1 - margin) * (b - a)
-        y = f(x)
-        same_side = jnp.sign(y) == jnp.sign(fa)
-        return _Bracket(
-            (x, jnp.where(same_side, b, a), jnp.where(same_side, a, b)),
-            (y, jnp.where(same_side, fb, fa), jnp.where(same_side, fa, fb)),
-            bracket.steps + 1,
-        )
+    def confirm(x: Array) -> tuple[Array, Array]:
+        value, step = probe(x)
+        is_root = abs(step) <= eps**0.5 * abs(x) + 4 * eps * (most - least)
+        outcome = jnp.where(is_root, _ROOT, jnp.where((x <= least) & (value >= 0), _NO_ROOT, _SEARCHING))
+        return jnp.where(is_root, jnp.clip(x + step, least, most), x), jnp.int8(outcome)
 
-    last = lax.while_loop(
-        unfinished, narrow, _Bracket((low, high, low), (at_low, at_high, at_low), jnp.int32(0))
-    )
-    best = jnp.where(abs(last.y[0]) <= abs(last.y[1]), last.x[0], last.x[1])
-    return best, bracketed, converged(last) & ~jnp.isnan(last.y[0]), abs(at_low) <= abs(at_high)
+    first, outcome = least, jnp.int8(_SEARCHING)
+    if guess is not None:
+        first, outcome = confirm(jnp.clip(lax.stop_gradient(guess), least, most))
+    far = jnp.full_like(least, jnp.inf)
+    start = _Search(first, -far, far, far, outcome, jnp.int16(0))
+    last = lax.while_loop(lambda search: search.outcome == _SEARCHING, advance, start)
+    return lax.stop_gradient(last.x), last.outcome == _ROOT

@@ -8,54 +8,55 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from epijax._numerics.trees import row
+
 _BLOCK = 16
 
 
 def solve(matrix: Array, right: Array) -> Array:
-    """`matrix⁻¹ right` by Gauss-Jordan elimination, for a matrix whose leading minors are not near zero."""
-    return solve_with_sign(matrix, right)[0]
+    """`matrix⁻¹ right`, for a matrix whose leading minors are not near zero."""
+    return product(inverse(matrix), right)
 
 
-def solve_with_sign(matrix: Array, right: Array) -> tuple[Array, Array]:
-    """The solution, and whether the determinant is negative."""
+def inverse(matrix: Array) -> Array:
+    return inverse_with_sign(matrix)[0]
+
+
+def inverse_with_sign(matrix: Array) -> tuple[Array, Array]:
+    """The inverse by Gauss-Jordan elimination in place, and whether the determinant is negative."""
     size = len(matrix)
     if size == 1:
-        return right / matrix[0, 0], matrix[0, 0] < 0
+        return 1 / matrix, matrix[0, 0] < 0
     if size > 2 * _BLOCK:
-        solution, negative = _solve_by_blocks(matrix, right.reshape(size, -1))
-        return solution.reshape(right.shape), negative
+        return _inverse_by_blocks(matrix)
 
     def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, negative = carry
+        (rows, negative), is_pivot = carry, jnp.arange(size) == k
         column = lax.dynamic_index_in_dim(rows, k, axis=1, allow_negative_indices=False)
         pivot = row(column, k)[0]
-        pivot_row = row(rows, k) * (1 / pivot)
-        return jnp.where(jnp.arange(size)[:, None] == k, pivot_row, rows - column * pivot_row), negative ^ (
-            pivot < 0
-        )
+        pivot_row = jnp.where(is_pivot, 1.0, row(rows, k)) / pivot
+        others = jnp.where(is_pivot, 0.0, rows) - column * pivot_row
+        return jnp.where(is_pivot[:, None], pivot_row, others), negative ^ (pivot < 0)
 
-    rows, negative = lax.fori_loop(
-        0, size, eliminate, (jnp.column_stack([matrix, right]), jnp.asarray(False))
-    )
-    return rows[:, size:].reshape(right.shape), negative
+    return lax.fori_loop(0, size, eliminate, (matrix, jnp.asarray(False)))
 
 
-def _solve_by_blocks(matrix: Array, right: Array) -> tuple[Array, Array]:
+def _inverse_by_blocks(matrix: Array) -> tuple[Array, Array]:
     size, padding = len(matrix), -len(matrix) % _BLOCK
     square = jnp.pad(matrix, (0, padding)) + jnp.diag(jnp.arange(size + padding) >= size)
 
     def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         (rows, negative), first = carry, k * _BLOCK
         columns = lax.dynamic_slice_in_dim(rows, first, _BLOCK, axis=1)
-        inverse, flips = solve_with_sign(lax.dynamic_slice_in_dim(columns, first, _BLOCK), jnp.eye(_BLOCK))
-        pivot_rows = inverse @ lax.dynamic_slice_in_dim(rows, first, _BLOCK)
-        return lax.dynamic_update_slice_in_dim(
-            rows - columns @ pivot_rows, pivot_rows, first, axis=0
-        ), negative ^ flips
+        block, flips = inverse_with_sign(lax.dynamic_slice_in_dim(columns, first, _BLOCK))
+        rows = lax.dynamic_update_slice_in_dim(rows, jnp.zeros_like(columns), first, axis=1)
+        pivot_rows = block @ lax.dynamic_slice_in_dim(rows, first, _BLOCK)
+        pivot_rows = lax.dynamic_update_slice_in_dim(pivot_rows, block, first, axis=1)
+        rows = lax.dynamic_update_slice_in_dim(rows - columns @ pivot_rows, pivot_rows, first, axis=0)
+        return rows, negative ^ flips
 
-    rows = jnp.hstack([square, jnp.pad(right, ((0, padding), (0, 0)))])
-    rows, negative = lax.fori_loop(0, len(square) // _BLOCK, eliminate, (rows, jnp.asarray(False)))
-    return rows[:size, len(square) :], negative
+    rows, negative = lax.fori_loop(0, len(square) // _BLOCK, eliminate, (square, jnp.asarray(False)))
+    return rows[:size, :size], negative
 
 
 def product(left: Array | np.ndarray, right: Array | np.ndarray) -> Array:
@@ -63,13 +64,3 @@ def product(left: Array | np.ndarray, right: Array | np.ndarray) -> Array:
     if max(left.shape) > _BLOCK:
         return jnp.matmul(left, right)
     return jnp.sum(left * right, axis=1) if right.ndim == 1 else jnp.sum(left[:, :, None] * right, axis=1)
-
-
-def row(rows: Array | np.ndarray, k: Array | int) -> Array:
-    """`rows[k]` for `k ≥ 0`, clamped to the last row."""
-    return lax.dynamic_index_in_dim(rows, k, keepdims=False, allow_negative_indices=False)
-
-
-def with_row(rows: Array, k: Array | int, new: Array) -> Array:
-    """`rows.at[k].set(new)` without the scatter, which XLA will not compile into a loop."""
-    return lax.dynamic_update_index_in_dim(rows, new, k, axis=0, allow_negative_indices=False)

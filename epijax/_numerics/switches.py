@@ -12,6 +12,7 @@ from jax.extend import core
 from epijax._numerics.dependence import inlined, operands
 from epijax._numerics.quadrature import integrate
 from epijax._numerics.roots import bracketed_root, implicit_scalar
+from epijax._numerics.trees import select
 
 _SCAN = np.linspace(0, 1, 98)  # 97 cells, a prime, so that round numbers fall inside one
 
@@ -68,8 +69,7 @@ def sign_changes(values: Callable[[Array], Array], most: int) -> Array:
     def locate(cell: Array, column: Array) -> Array:
         value = lambda t: values(t)[column]
         low, high = scan[cell], scan[cell + 1]
-        root = bracketed_root(lambda t: lax.stop_gradient(value(t)), low, jnp.maximum(low, high)).value
-        root = lax.stop_gradient(root)
+        root = lax.stop_gradient(bracketed_root(value, low, jnp.maximum(low, high), ~positive[cell, column]))
         residual, slope = jax.jvp(value, (root,), (jnp.ones_like(root),))
         # A value that itself jumps across zero does so at another's crossing, which has the derivative.
         crosses = (cell >= 0) & (abs(residual) < 1e-9 * abs(slope))
@@ -98,7 +98,7 @@ def rough_places(f: Callable[[Array], Array], edges: Array, most: int, order: in
             errors.at[k].set(jnp.inf).at[free].set(jnp.inf),
             free + 1,
         )
-        return jax.tree.map(lambda a, b: jnp.where(jnp.isinf(errors[k]), a, b), measured, halved)
+        return select(jnp.isinf(errors[k]), measured, halved)
 
     unknown = jnp.where(jnp.arange(given + most) < given, jnp.inf, 0.0)
     start = (

@@ -1,18 +1,15 @@
 """Roots inside nested solves, where the last answer is an excellent guess at the next.
 
-Nesting `bracketed_root` three deep costs about a thousand evaluations and compiles the innermost function
-dozens of times. `track_root` resumes from its last root and slope, and traces its function once.
+The function is itself a solve, so it has no slope for Newton's method. `track_root` takes secant steps,
+resumed from its last root and slope, and passes the inner solve's state from each trial to the next.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
-
-from epijax._numerics.implicit import keeping_rules
 
 _MAX_STEPS = 150
 
@@ -77,15 +74,3 @@ def track_root(
     )
     search = lax.while_loop(lambda search: ~search.done & (search.steps < _MAX_STEPS), advance, search)
     return search.track, search.state
-
-
-def implicit_vector(f: Callable[[Array], Array], root: Array) -> Array:
-    """A root of the small system `f`, found by any means, with its derivatives in what `f` closes over."""
-    return keeping_rules(
-        lambda: lax.custom_root(
-            f,
-            lax.stop_gradient(root),
-            solve=lambda _, x: x,
-            tangent_solve=lambda linear, rhs: jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(rhs)), rhs),
-        )
-    )

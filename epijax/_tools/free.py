@@ -19,15 +19,17 @@ from epijax._core.tracing import is_traced
 _EXAMPLE = '{"beta": (0, 5)}'
 
 
-class FreeParameters(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FreeParameters:
     """The parameters that a search may move. `start`, `low` and `high` are flat, in the user's units.
 
     A search works on these divided by `scale`. Build this outside `jit`, where mistakes can be named, and
     use it inside.
     """
 
-    names: tuple[str, ...] = eqx.field(static=True)
-    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    shapes: tuple[tuple[int, ...], ...] = dataclasses.field(metadata={"static": True})
     start: Array
     low: Array
     high: Array
@@ -115,6 +117,11 @@ def numeric_parameter(name: str, model: Model, **parts: Model) -> Array:
     if name in {field.name for field in dataclasses.fields(model)}:
         raise ValueError(f"{label}: {name} is {getattr(model, name)!r}; give it a number to start from")
     raise ValueError(f"{label}: {unknown_name('parameter', name, known)}")
+
+
+def is_of_model(name: str) -> bool:
+    """Whether a free parameter is the model's own, and not one of how its data were observed."""
+    return not name.startswith(("noise.", "observer."))
 
 
 def _owner(name: str, parts: Mapping[str, Model]) -> tuple[str | None, str]:

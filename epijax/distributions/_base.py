@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from epijax._core.arguments import as_share
 from epijax._core.model import Model, as_float_array, is_valid
 from epijax._core.solver import with_status
 from epijax._core.status import Status, first_failure
@@ -130,7 +130,7 @@ class Distribution(Model):
                 # Far out, x rounds to an end of the support, or the formula overflows.
                 return jnp.where((x > low) & (x < high) & jnp.isfinite(gap), gap, jnp.sign(z))
 
-            return stretch(bracketed_root(excess, -reach, reach).value)
+            return stretch(bracketed_root(excess, -reach, reach, rising=True))
 
         return jnp.vectorize(invert)(p)
 
@@ -176,16 +176,6 @@ def nan_if_invalid(value: Array, distribution: Model) -> Array:
     return with_status(
         value, first_failure((is_valid(distribution), Status.INVALID_PARAMETERS)), distribution
     )
-
-
-def as_share(value: ArrayLike, label: str) -> Array:
-    """`value` as an array. One outside [0, 1] raises, unless traced: the caller must then give NaN."""
-    share = as_float_array(value, label)
-    if not is_traced(share):
-        shares = np.asarray(share)
-        for outside in shares[~((shares >= 0) & (shares <= 1))]:
-            raise ValueError(f"{label} must be in [0, 1], not {outside:g}")
-    return share
 
 
 def whole_order(order: int) -> int:

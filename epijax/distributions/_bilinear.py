@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from epijax._core.arguments import as_share
 from epijax._core.model import Model, as_float_array, require_scalars
 from epijax._core.ranges import Parameter, parameter
-from epijax.distributions._base import as_share, nan_if_invalid, whole_order
+from epijax.distributions._base import nan_if_invalid, whole_order
 
 
 class Bilinear(Model):

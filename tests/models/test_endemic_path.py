@@ -110,14 +110,16 @@ def test_derivatives_in_the_length_of_immunity_and_the_rest():
 
 def test_an_unreachable_tolerance_is_reported():
     with pytest.raises(ej.SolveError, match="error estimate"):
-        MODEL.equilibrium(TS, intervals=512, tolerance=1e-30)
+        MODEL.equilibrium(TS, max_intervals=512, tolerance=1e-30)
 
 
 def test_lowers_for_cuda():
     assert_lowers_for_cuda(lambda beta: MODEL.replace(beta=beta).equilibrium(jnp.asarray(TS)).cost, 0.5)
 
 
-@pytest.mark.parametrize("options", [{"intervals": 3}, {"lookahead": -1}, {"tolerance": 0}, {"ts": [1, 0]}])
+@pytest.mark.parametrize(
+    "options", [{"max_intervals": 3}, {"lookahead": -1}, {"tolerance": 0}, {"ts": [1, 0]}]
+)
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         MODEL.equilibrium(**{"ts": TS} | options)

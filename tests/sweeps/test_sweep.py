@@ -138,7 +138,7 @@ def test_it_compiles_once_yet_never_runs_a_stale_function(caplog):
                 function, SIR.replace(gamma=gamma), grid={"beta": np.arange(1001.0)}, chunk_size=64
             )
         np.testing.assert_allclose(result["value"], factor * np.arange(1001) / gamma)
-        return caplog.text.count("Compiling jit(sweep_point)")
+        return caplog.text.count("Compiling jit(at_point)")
 
     assert [compilations(2.0, 0.1), compilations(2.0, 0.3), compilations(3.0, 0.3)] == [1, 0, 1]
 

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,6 +10,7 @@ from epijax._core.status import Status
 from epijax._numerics.boundary.problem import Problem
 from epijax._numerics.boundary.search import Found, Plan, search
 from epijax._numerics.loops import member_by_member
+from epijax._numerics.trees import select
 
 # Plans of rising care. Columns: reach, its growth, roll-out tolerance, most roll-outs, handover.
 _FOR_ROOTS = np.array([[1e3, 3, 4e-3, 30, 0.6], [0.3, 1.3, 1e-4, 100, 0.1], [0.05, 1.1, 1e-5, 300, 0.05]])
@@ -45,7 +45,7 @@ def solve(
             keep = (now.best.code != 0) | ((found.code == 0) & (found.cost < now.best.cost))
             moving_on = solved | (now.care + 1 == len(plans))
             return _Progress(
-                jax.tree.map(lambda new, old: jnp.where(keep, new, old), found, now.best),
+                select(keep, found, now.best),
                 jnp.minimum(now.cheapest_rollout, rollout_cost),
                 jnp.where(solved & (not minimise), len(starts), now.start + moving_on),
                 jnp.where(moving_on, 0, now.care + 1),

@@ -10,7 +10,8 @@ from epijax._numerics.boundary.problem import Mesh, Problem
 from epijax._numerics.boundary.riccati import Equations, Solved, eliminate, substitute
 from epijax._numerics.implicit import with_jacobian
 from epijax._numerics.loops import repeat
-from epijax._numerics.small_matrices import product, with_row
+from epijax._numerics.small_matrices import product
+from epijax._numerics.trees import with_row
 
 
 def cubic(fraction: Array | float, width: Array, z0: Array, z1: Array, f0: Array, f1: Array) -> Array:

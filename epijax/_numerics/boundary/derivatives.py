@@ -24,7 +24,8 @@ from epijax._numerics.boundary.search import Found
 from epijax._numerics.boundary.solution import Piece, Solution, following
 from epijax._numerics.implicit import Push, implicit, with_jacobian
 from epijax._numerics.loops import map_first, repeat
-from epijax._numerics.small_matrices import product, row, with_row
+from epijax._numerics.small_matrices import product
+from epijax._numerics.trees import row, with_row
 
 
 def differentiable(problem: Problem, found: Found) -> Solution:

@@ -17,7 +17,8 @@ from epijax._numerics.boundary.problem import Mesh, Problem
 from epijax._numerics.boundary.riccati import Equations, Solved
 from epijax._numerics.boundary.solution import Piece
 from epijax._numerics.loops import repeat
-from epijax._numerics.small_matrices import product, row, with_row
+from epijax._numerics.small_matrices import product
+from epijax._numerics.trees import row, with_row
 
 # Stages: start, end, middle, the two quarters, and the middle again at higher order. Each is the point
 # z0 + share (z1 - z0) + width Σ coefficient f.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from epijax._numerics.loops import repeat
-from epijax._numerics.small_matrices import row, with_row
+from epijax._numerics.trees import row, with_row
 
 
 class Span(NamedTuple):

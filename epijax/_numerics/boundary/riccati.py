@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from epijax._numerics.loops import repeat
-from epijax._numerics.small_matrices import product, row, solve_with_sign, with_row
+from epijax._numerics.small_matrices import inverse_with_sign, product
+from epijax._numerics.trees import row, with_row
 
 # A state that is exactly zero may have an astronomical gain; it must multiply to zero, not to NaN.
 _LARGEST_GAIN = 1e100
@@ -47,11 +48,14 @@ def eliminate(left: Array, right: Array, gain: Array) -> tuple[Array, Array, Arr
     """
     n = len(gain)
     pivot = jnp.hstack([right[:, :n] + product(right[:, n:], gain), left[:, n:]])
-    factor, negative = solve_with_sign(pivot, jnp.hstack([-left[:, :n], -right[:, n:], jnp.eye(2 * n)]))
+    inverse, negative = inverse_with_sign(pivot)
+    factor = jnp.hstack([-product(inverse, jnp.hstack([left[:, :n], right[:, n:]])), inverse])
     return factor, jnp.clip(factor[n:, :n], -_LARGEST_GAIN, _LARGEST_GAIN), negative ^ bool(n % 2)
 
 
-def substitute(factors: Array, end_gain: Array, intervals: Array, equations: Equations, into: Solved) -> Solved:
+def substitute(
+    factors: Array, end_gain: Array, intervals: Array, equations: Equations, into: Solved
+) -> Solved:
     """The solution, written over the first rows of `into`."""
     n = len(equations.first)
 

@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from epijax._numerics.boundary.problem import Mesh, Problem
 from epijax._numerics.loops import largest_in_batch
-from epijax._numerics.small_matrices import product, row, with_row
+from epijax._numerics.small_matrices import product
+from epijax._numerics.trees import row, with_row
 
 # Bogacki and Shampine's third-order pair.
 _TIMES = np.array([0, 1 / 2, 3 / 4, 1])

@@ -16,7 +16,7 @@ from epijax._numerics.boundary.errors import Estimate, estimate, largest_relativ
 from epijax._numerics.boundary.problem import Mesh, Problem, largest_sizes
 from epijax._numerics.boundary.riccati import Solved, blank_factors
 from epijax._numerics.boundary.rollout import roll_out
-from epijax._numerics.small_matrices import row
+from epijax._numerics.trees import row
 
 _MOST_NEWTON_STEPS = 25
 _MOST_REFINEMENTS = 14
@@ -114,10 +114,14 @@ def search(problem: Problem, plan: Plan, tolerance: Array, nodes: int, minimise:
         mesh = mesh.moved(step.rows, damping, wanted=polishing)
 
         appraising, settled = polishing & (size < _NEARLY_SOLVED), size**2 < tolerance
-        errors, correction, shortfalls = estimate(problem, mesh, linear, scale, settled, (now.errors, step), wanted=appraising)
+        errors, correction, shortfalls = estimate(
+            problem, mesh, linear, scale, settled, (now.errors, step), wanted=appraising
+        )
         accurate = (errors.global_error <= tolerance) & (errors.local_error <= tolerance)
         solved, refining = appraising & accurate & settled, appraising & ~accurate
-        pieces, intervals = pieces_needed(mesh, errors, tolerance, now.refinements, spare.pieces, wanted=refining)
+        pieces, intervals = pieces_needed(
+            mesh, errors, tolerance, now.refinements, spare.pieces, wanted=refining
+        )
         fits = (intervals <= mesh.capacity) & (now.refinements < _MOST_REFINEMENTS)
         trial = refined(mesh, errors, pieces, trial._replace(intervals=intervals), wanted=refining & fits)
         mesh = mesh.moved(correction.rows, 1.0, wanted=solved).overwritten(trial, refining & fits)

@@ -12,7 +12,7 @@ from epijax._numerics.boundary.collocation import cubic
 from epijax._numerics.boundary.problem import Mesh, Span, hair
 from epijax._numerics.loops import map_first
 from epijax._numerics.quadrature import gauss_legendre
-from epijax._numerics.small_matrices import row
+from epijax._numerics.trees import row
 
 _NODES, _WEIGHTS = gauss_legendre(4)
 # Row p holds the weights of the nodes in the coefficient of s^(p+1) in the integral from 0 to s.

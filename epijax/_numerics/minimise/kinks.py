@@ -11,19 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from epijax._numerics.minimise.function import (
-    Point,
-)
+from epijax._numerics.minimise.function import Point
 from epijax._numerics.minimise.quadratic import Programme, solve_programme
-from epijax._numerics.minimise.state import (
-    Phase,
-    Search,
-    Setting,
-    constraint_sizes,
-    reach,
-    relative_residual,
-    select,
-)
+from epijax._numerics.minimise.state import Phase, Search, Setting, constraint_sizes, reach, relative_residual
+from epijax._numerics.trees import select
 
 _MOST_CUTS = 200
 

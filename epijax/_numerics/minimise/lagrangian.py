@@ -13,20 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epijax._numerics.minimise.function import (
-    Function,
-    Point,
-    outputs_of,
-)
-from epijax._numerics.minimise.state import (
-    Search,
-    Setting,
-    constraint_sizes,
-    judged,
-    measured,
-    select,
-    steepness,
-)
+from epijax._numerics.minimise.function import Function, Point, outputs_of
+from epijax._numerics.minimise.state import Search, Setting, constraint_sizes, judged, measured, steepness
+from epijax._numerics.trees import select
 
 _FIRST_PENALTY = 10.0
 _LARGEST_PENALTY = 1e9

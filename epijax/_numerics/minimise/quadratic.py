@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from epijax._numerics.minimise.state import select
+from epijax._numerics.trees import select
 
 _PRICE = 1e5
 _MOST_STEPS = 60

@@ -16,12 +16,7 @@ from jax import Array, lax
 
 from epijax._core.status import Status, first_failure
 from epijax._core.tracing import is_traced
-from epijax._numerics.minimise.function import (
-    Function,
-    Point,
-    constraint_groups,
-    evaluate,
-)
+from epijax._numerics.minimise.function import Function, Point, constraint_groups, evaluate
 from epijax._numerics.minimise.implicit import (
     Inputs,
     Pattern,
@@ -41,9 +36,9 @@ from epijax._numerics.minimise.state import (
     constraint_sizes,
     reach,
     relative_residual,
-    select,
     steepness,
 )
+from epijax._numerics.trees import select
 
 Method = SQP | AugmentedLagrangian
 Watch = Callable[[np.ndarray, np.ndarray, np.ndarray], None] | None

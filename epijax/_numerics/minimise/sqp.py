@@ -14,9 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from epijax._numerics.minimise.function import (
-    Point,
-)
+from epijax._numerics.minimise.function import Point
 from epijax._numerics.minimise.quadratic import Programme, Step
 from epijax._numerics.minimise.state import (
     Phase,
@@ -26,10 +24,10 @@ from epijax._numerics.minimise.state import (
     judged,
     measured,
     reach,
-    select,
     steepness,
 )
 from epijax._numerics.minimise.working_set import solve_by_parts
+from epijax._numerics.trees import select
 
 _FIRST_MOVE = 0.2
 _LONGEST_MOVE = 4.0

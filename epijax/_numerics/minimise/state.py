@@ -9,9 +9,7 @@ import numpy as np
 from jax import Array
 
 from epijax._core.tracing import is_traced
-from epijax._numerics.minimise.function import (
-    Point,
-)
+from epijax._numerics.minimise.function import Point
 
 
 class Phase(enum.IntEnum):
@@ -54,10 +52,6 @@ class Search(NamedTuple):
     violation: Array
     steepest: Array
     method: Any
-
-
-def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
 def reach(x: Array, setting: Setting) -> Array:

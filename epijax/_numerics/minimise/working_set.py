@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from epijax._numerics.minimise.quadratic import Programme, Step, solve_programme
-from epijax._numerics.minimise.state import select
+from epijax._numerics.trees import select
 
 _VARIABLES, _ROWS, _ROUNDS = 36, 36, 4
 

@@ -12,7 +12,8 @@ from jax import Array, lax
 
 from epijax._numerics.ode.problem import Leaves
 from epijax._numerics.ode.steps import Curve
-from epijax._numerics.ode.walking import Course, Rebuild, Span, Walker, repeated, row, step_over, with_row
+from epijax._numerics.ode.walking import Course, Rebuild, Span, Walker, repeated, step_over
+from epijax._numerics.trees import row, with_row
 from epijax._numerics.two_way import Positions, substitute
 
 _TAPE_LENGTH = 1024

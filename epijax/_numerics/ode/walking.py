@@ -17,6 +17,7 @@ from jax import Array, lax
 from epijax._core.status import Status, first_failure
 from epijax._numerics.ode.problem import Leaves, Problem
 from epijax._numerics.ode.steps import Control, Curve, Pace, Step, computed_once, take_step
+from epijax._numerics.trees import row, select, with_row
 from epijax._numerics.two_way import Positions, substitute
 
 Rebuild = Callable[[list[Any]], Problem]
@@ -85,8 +86,8 @@ class Course:
             accepted, pace = self.control.judge(span.t1 - span.t0, walker.pace, excesses)
             memory = visit(memory, walker, span, step.curve, accepted & active)
             piece = jnp.where(span.t1 == knot, self._next_piece(knot, span.piece), span.piece)
-            t, piece, y, probe = _choose(active & accepted, (span.t1, piece, step.end, probe), walker[:4])
-            pace = _choose(active, pace, walker.pace)
+            t, piece, y, probe = select(active & accepted, (span.t1, piece, step.end, probe), walker[:4])
+            pace = select(active, pace, walker.pace)
             walker = Walker(
                 t, piece, y, probe, pace, walker.taken + (active & accepted), walker.tried + active
             )
@@ -171,7 +172,7 @@ def by_windows(
         parts = list(times) if abreast else [times]
 
         def fill(memory: Any, _: Walker, span: Span, attempt: Curve, accepted: Array) -> Any:
-            curve = jax.tree.map(computed_once, _choose(accepted, attempt, memory[0]))
+            curve = jax.tree.map(computed_once, select(accepted, attempt, memory[0]))
             return curve, [_covered(curve, *pair) for pair in zip(parts, memory[1], strict=True)]
 
         window = [_curve_at(curve, part) for part in parts]
@@ -194,7 +195,7 @@ _curve_at = jax.jit(Curve.at)
 @jax.jit
 def _covered(curve: Curve, times: Array, earlier: Leaves) -> Leaves:
     """Later times get a wrong value from this step, and the right one from a later step."""
-    return _choose(times > curve.t0, curve.at(times), earlier)
+    return select(times > curve.t0, curve.at(times), earlier)
 
 
 def step_over(problem: Problem, span: Span, y: Leaves) -> Step:
@@ -213,19 +214,5 @@ def _tied_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tu
     return _tied(*primals), jnp.where(primals[0] == primals[1], tangents[1], 0.0)
 
 
-def row(tree: Any, index: Any) -> Any:
-    get = lambda rows: lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
-    return jax.tree.map(get, tree)
-
-
-def with_row(tree: Any, index: Array, new: Any) -> Any:
-    put = lambda rows, one: lax.dynamic_update_index_in_dim(rows, one, index, 0, allow_negative_indices=False)
-    return jax.tree.map(put, tree, new)
-
-
 def repeated(tree: Any, count: int) -> Any:
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), tree)
-
-
-def _choose(condition: Array, new: Any, old: Any) -> Any:
-    return jax.tree.map(lambda first, second: jnp.where(condition, first, second), new, old)

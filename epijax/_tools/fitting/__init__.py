@@ -3,8 +3,8 @@
 from epijax._tools.fitting.estimate import fit
 from epijax._tools.fitting.observations import Incidence, Prevalence
 from epijax._tools.fitting.observer import Observer
-from epijax._tools.fitting.posterior import posterior_draws, sample
 from epijax._tools.fitting.result import Fit
+from epijax._tools.fitting.sampling import sample
 from epijax._tools.fitting.warning import FitWarning
 
-__all__ = ["Fit", "FitWarning", "Incidence", "Observer", "Prevalence", "fit", "posterior_draws", "sample"]
+__all__ = ["Fit", "FitWarning", "Incidence", "Observer", "Prevalence", "fit", "sample"]

@@ -1,8 +1,8 @@
 """The parametric bootstrap: refits to data simulated from a fit, all in one compiled batch."""
 
+import dataclasses
 import functools
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,14 +19,14 @@ _BATCH = 50  # a batch runs for as long as its slowest member
 def refit_simulated(
     maximum: Maximum, space: FreeParameters, max_steps: Array, seed: Array, count: int
 ) -> Maximum:
-    problem, space = maximum.fitted, eqx.tree_at(lambda s: s.start, space, maximum.x)
+    problem, space = maximum.fitted, dataclasses.replace(space, start=maximum.x)
 
     def refit(key: Array) -> Maximum:
         simulated = sample_series(key, maximum.noise, maximum.means)
         data = {
             name: jnp.where(jnp.isnan(old), jnp.nan, simulated[name]) for name, old in problem.data.items()
         }
-        return maximise(eqx.tree_at(lambda p: p.data, problem, data), space, Effort(np.asarray(1), max_steps))
+        return maximise(dataclasses.replace(problem, data=data), space, Effort(np.asarray(1), max_steps))
 
     size = min(count, _BATCH)
     batches = lax.map(jax.vmap(refit), jax.random.split(jax.random.key(seed), (-(-count // size), size)))

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from epijax._core.arguments import whole_number
 from epijax._core.model import Model
 from epijax._core.status import SolveError, Status
 from epijax._core.tracing import is_traced
-from epijax._tools.fitting.likelihood import Problem, index_of, whole_number
+from epijax._tools.fitting.likelihood import Problem, index_of
 from epijax._tools.fitting.observer import by_series
 from epijax._tools.fitting.result import Fit, Indexes
 from epijax._tools.fitting.search import Effort, maximise

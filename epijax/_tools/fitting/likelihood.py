@@ -1,7 +1,6 @@
 """`Problem`: a model, its prediction, the data and their noise, which together give a likelihood."""
 
 import dataclasses
-import operator
 from collections.abc import Collection, Mapping
 from typing import Any, Self, TypeGuard
 
@@ -152,16 +151,6 @@ def predictions(predict: Any, model: Model, names: Collection[str]) -> Series:
 def index_of(values: Any) -> Any:
     """The dates of a pandas object, or `None` for anything else."""
     return values.index if hasattr(values, "iloc") else None
-
-
-def whole_number(name: str, value: Any) -> int:
-    if not hasattr(value, "__index__") or operator.index(value) < 1:
-        raise ValueError(f"{name} must be a whole number, at least 1, not {value!r}")
-    return operator.index(value)
-
-
-def is_of_model(name: str) -> bool:
-    return not name.startswith(("noise.", "observer."))
 
 
 def _prefix(kind: str, name: str) -> str:

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from epijax._core.arguments import whole_number
 from epijax._core.names import UnknownName, unknown_name
-from epijax._core.result import Result, kept
+from epijax._core.result import KEPT, Result
 from epijax._core.tracing import is_traced
 from epijax._tools.fitting.bootstrap import refit_simulated
 from epijax._tools.fitting.forecast import as_frames, bands, draw_parameters, extended, plot_frames
 from epijax._tools.fitting.intervals import Profile, critical_value
-from epijax._tools.fitting.likelihood import is_of_model, whole_number
 from epijax._tools.fitting.observer import Observer, Prediction, like_data
 from epijax._tools.fitting.search import Maximum
 from epijax._tools.fitting.uncertainty import Standing
-from epijax._tools.free import FreeParameters
+from epijax._tools.free import FreeParameters, is_of_model
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,8 +50,8 @@ class Fit(Result):
 
     _maximum: Maximum
     _indexes: Indexes = eqx.field(static=True)
-    _space: FreeParameters = kept()
-    _max_steps: Any = kept()
+    _space: FreeParameters = eqx.field(metadata=KEPT)
+    _max_steps: Any = eqx.field(metadata=KEPT)
 
     @property
     def model(self) -> Any:

@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from epijax._core.result import Result, kept
+from epijax._core.result import KEPT, Result
 from epijax._core.solver import solver
 from epijax._core.status import Status, first_failure
-from epijax._numerics.gauss_newton import Minimum, Quadratic, gauss_newton, select, unsearched
+from epijax._numerics.gauss_newton import Minimum, Quadratic, gauss_newton, unsearched
 from epijax._numerics.implicit import Push, implicit
-from epijax._numerics.small_matrices import with_row
+from epijax._numerics.trees import select, with_row
 from epijax._tools.fitting.likelihood import Problem, Series
 from epijax._tools.fitting.uncertainty import Standing, covariance_and_standing, without_derivatives
 from epijax._tools.free import FreeParameters
@@ -48,8 +48,8 @@ class Maximum(Result):
     fitted: Problem
     covariance: Array
     freedom: Array  # of Student's t; infinite unless a scale was estimated from the residuals
-    standing: Array = kept()
-    steps: Array = kept()
+    standing: Array = eqx.field(metadata=KEPT)
+    steps: Array = eqx.field(metadata=KEPT)
 
 
 @solver

@@ -1,9 +1,8 @@
 """`optimize`: the policy that minimises an objective, with its shadow prices."""
 
-import contextlib
 import functools
 import numbers
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from epijax._core.arguments import whole_number
 from epijax._core.model import Model, as_float_array, get_parameter, is_valid, raise_if_invalid
 from epijax._core.names import unknown_name
 from epijax._core.solver import mark_status, with_status
@@ -18,16 +18,15 @@ from epijax._core.status import SolveError, Status
 from epijax._core.tables import format_value
 from epijax._core.tracing import is_traced
 from epijax._numerics.minimise import Minimum, minimise
-from epijax._tools.fitting.likelihood import whole_number
 from epijax._tools.free import FreeParameters
 from epijax._tools.optimizing.optimum import Optimum
 from epijax._tools.optimizing.problem import Problem, Shapes, by_constraint, model_at
 from epijax._tools.optimizing.uncertainty import as_draws, as_tail, each_draw
+from epijax._tools.progress import progress_bar
 
 # Past this many free numbers, factoring dense matrices costs more than the steps that it saves.
 _MOST_FOR_SQP = 1000
 _NEARLY_OPTIMAL = 0.02
-_QUIET_SECONDS = 3.0
 
 
 def optimize(
@@ -76,7 +75,8 @@ def optimize(
     shapes = problem.constraint_shapes()
 
     vectors, low, high = _scaled(space, *_as_starts(starts, seed, space))
-    with _progress_bar(progress) as watch:
+    with progress_bar(progress, "optimize", unit=" steps") as bar:
+        watch = None if bar is None else functools.partial(_show_progress, bar)
         options = {"optimizer": optimizer, "tolerance": tolerance, "max_steps": max_steps, "watch": watch}
         minimum = minimise(problem, vectors, low, high, **options)
     best = _as_optimum(minimum, model, space, jax.tree.leaves(problem) if is_traced(minimum) else [], shapes)
@@ -136,22 +136,10 @@ def _scaled(space: FreeParameters, given: dict[str, Array], fractions: Array) ->
     return jnp.where(low <= high, vectors, jnp.nan), low, high
 
 
-@contextlib.contextmanager
-def _progress_bar(progress: bool | None) -> Iterator[Callable[..., None] | None]:
-    if progress is False:
-        yield None
-        return
-    from tqdm.auto import tqdm
-
-    options = {"disable": False} if progress else {"disable": None, "delay": _QUIET_SECONDS, "leave": False}
-    with tqdm(desc="optimize", unit=" steps", **options) as bar:
-
-        def watch(steps: np.ndarray, costs: np.ndarray, residuals: np.ndarray) -> None:
-            figures = f"cost {np.fmin.reduce(np.ravel(costs)):.8g}, residual {np.max(residuals):.1e}"
-            bar.set_postfix_str(figures, refresh=False)
-            bar.update(int(steps.max()) - bar.n)
-
-        yield None if bar.disable else watch
+def _show_progress(bar: Any, steps: np.ndarray, costs: np.ndarray, residuals: np.ndarray) -> None:
+    figures = f"cost {np.fmin.reduce(np.ravel(costs)):.8g}, residual {np.max(residuals):.1e}"
+    bar.set_postfix_str(figures, refresh=False)
+    bar.update(int(steps.max()) - bar.n)
 
 
 @functools.partial(jax.jit, static_argnames="shapes")

@@ -2,11 +2,12 @@
 
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import numpy as np
 from jax import Array
 
 from epijax._core.figures import new_figure
-from epijax._core.result import Result, kept
+from epijax._core.result import KEPT, Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,11 +26,11 @@ class Optimum(Result):
     parameters: dict[str, Array]
     value: Array
     multipliers: dict[str, Array]
-    residual: Array = kept()
-    violation: Array = kept()
-    steps: Array = kept()
-    history: dict[str, Array] = kept()
-    start_values: Array = kept()
+    residual: Array = eqx.field(metadata=KEPT)
+    violation: Array = eqx.field(metadata=KEPT)
+    steps: Array = eqx.field(metadata=KEPT)
+    history: dict[str, Array] = eqx.field(metadata=KEPT)
+    start_values: Array = eqx.field(metadata=KEPT)
 
     def plot(self) -> "Figure":
         """Draw the history of the search."""

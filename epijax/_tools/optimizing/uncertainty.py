@@ -10,15 +10,15 @@ from jax import Array, lax
 
 from epijax._core.model import Model, as_float_array
 from epijax._core.tracing import is_traced
-from epijax._tools.fitting.posterior import posterior_draws
 from epijax._tools.free import numeric_parameter
+from epijax._tools.posterior import is_posterior, posterior_draws
 
 
 def as_draws(draws: Any, model: Model, free: tuple[str, ...]) -> dict[str, Array]:
     """Arrays with the draws along their first axis, from a mapping, a data frame or ArviZ data."""
     if draws is None:
         return {}
-    if hasattr(draws, "posterior"):
+    if is_posterior(draws):
         draws = posterior_draws(draws)
     if not hasattr(draws, "keys") or not len(draws.keys()):
         raise ValueError(f'draws must map names to values, as in {{"beta": [0.2, 0.3]}}, not {draws!r}')

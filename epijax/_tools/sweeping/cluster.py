@@ -42,7 +42,9 @@ class Cluster:
     def started(self, size: int, example: Arrays) -> Iterator[Callable[[Arrays], Any]]:
         """A function that takes points and returns a future of their outputs."""
         chunk = [jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype) for x in example]
-        function = jax.jit(functools.partial(chunk_function(self.program, self.platform), self.program.shared))
+        function = jax.jit(
+            functools.partial(chunk_function(self.program, self.platform), self.program.shared)
+        )
         exported = bytes(jax.export.export(function, platforms=[self.platform])(chunk).serialize())
         # A task rather than scattered data, so that the scheduler can make it again after losing a worker.
         sent = self.client.submit(bytes, exported, key=f"epijax-program-{uuid.uuid4().hex}")

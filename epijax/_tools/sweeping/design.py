@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from epijax._core.model import Model, get_parameter
-from epijax._tools.fitting.likelihood import is_of_model
+from epijax._tools.posterior import is_posterior, posterior_draws
 
 SAMPLE = "sample"
 
@@ -96,14 +96,8 @@ def even_share(total: int, most: int) -> int:
 
 def _from_table(samples: Any) -> Any:
     """Posterior draws, an xarray Dataset or a pandas DataFrame as a dict of rows."""
-    samples = getattr(samples, "posterior", samples)
-    if hasattr(samples, "data_vars"):
-        of_model = {name: rows for name, rows in samples.data_vars.items() if is_of_model(name)}
-        if {"chain", "draw"} <= set(samples.dims):
-            return {
-                name: np.concatenate(x.transpose("chain", "draw", ...).values) for name, x in of_model.items()
-            }
-        return of_model
+    if is_posterior(samples):
+        return posterior_draws(samples)
     return dict(samples.items()) if hasattr(samples, "items") else samples
 
 

@@ -1,11 +1,12 @@
 """Space-filling samples: points spread evenly over the unit cube, then mapped through quantiles."""
 
 import math
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+
+from epijax._core.arguments import whole_number
 
 
 def sobol(ranges: Mapping[str, Any], count: int, *, seed: int = 0) -> dict[str, np.ndarray]:
@@ -35,8 +36,7 @@ def latin_hypercube(ranges: Mapping[str, Any], count: int, *, seed: int = 0) -> 
 
 
 def _dimensions(ranges: Mapping[str, Any], count: int) -> int:
-    if not isinstance(count, numbers.Integral) or count < 1:
-        raise ValueError(f"count must be a whole number, at least 1, not {count!r}")
+    whole_number("count", count)
     if not isinstance(ranges, Mapping) or not ranges:
         raise ValueError(f'ranges must be a dict such as {{"beta": (0.2, 0.6)}}, not {ranges!r}')
     return sum(math.prod(_quantile(name, given)[1]) for name, given in ranges.items())

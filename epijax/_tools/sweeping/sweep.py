@@ -3,13 +3,13 @@
 import contextlib
 import itertools
 import math
-import numbers
 import os
-import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from epijax._core.arguments import whole_number
 from epijax._core.model import Model
+from epijax._tools.progress import progress_bar
 from epijax._tools.sweeping.cluster import Cluster
 from epijax._tools.sweeping.design import Block, Design, even_share
 from epijax._tools.sweeping.layout import Layout
@@ -25,7 +25,6 @@ if TYPE_CHECKING:
 _BLOCKS, _LARGEST_BLOCK_BYTES = 64, 2**24
 _BOOKKEEPING_BYTES = 256  # for a point's inputs and the text of its reason
 _FEWEST_CHUNKS_ON_A_CPU = 16
-_QUIET_SECONDS = 1.0
 
 
 def sweep(
@@ -59,8 +58,8 @@ def sweep(
         raise ValueError(
             f"sweep takes a function and then an instance of ej.Model, not {function!r} and {model!r}"
         )
-    if chunk_size is not None and (not isinstance(chunk_size, numbers.Integral) or chunk_size < 1):
-        raise ValueError(f"chunk_size must be a whole number, at least 1, not {chunk_size!r}")
+    if chunk_size is not None:
+        whole_number("chunk_size", chunk_size)
     if client is not None and devices is not None:
         raise ValueError("give client or devices, not both: each worker of a cluster uses its own device")
     design = Design.of(model, grid, samples)
@@ -94,7 +93,7 @@ def _fill(
     blocks, reached = itertools.chain([first], blocks), first.start
     running: dict[Any, Block] = {}
     with (
-        _progress_bar(design.size, reached, progress) as advance,
+        _counter(design.size, reached, progress) as advance,
         engine.started(chunk, design.points(first)) as submit,
     ):
         while True:
@@ -112,15 +111,7 @@ def _fill(
 
 
 @contextlib.contextmanager
-def _progress_bar(total: int, done: int, progress: bool | None) -> Iterator[Callable[[int], Any]]:
-    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (is_watched if progress is None else progress):
-        yield lambda _: None
-        return
-    from tqdm import tqdm
-
-    options = {} if progress else {"delay": _QUIET_SECONDS, "leave": False}
-    with tqdm(
-        desc="sweep", total=total, initial=done, unit=" points", unit_scale=total > 9999, **options
-    ) as bar:
-        yield bar.update
+def _counter(total: int, done: int, progress: bool | None) -> Iterator[Callable[[int], Any]]:
+    options = {"total": total, "initial": done, "unit": " points", "unit_scale": total > 9999}
+    with progress_bar(progress, "sweep", **options) as bar:
+        yield (lambda _: None) if bar is None else bar.update

@@ -8,8 +8,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 
+from epijax._core.arguments import as_share, whole_number
 from epijax._core.model import Model, as_float_array, require_constants
 from epijax._core.ranges import Parameter, parameter
 from epijax._core.status import SolveError
@@ -61,12 +61,7 @@ class EndemicDistancing(Model):
 
     def best_response(self, prevalence: Any) -> steady.Response:
         """What people do and pay if prevalence stays at `prevalence`, a number or an array, for ever."""
-        prevalence = as_float_array(prevalence, "prevalence")
-        if not is_traced(prevalence):
-            levels = np.asarray(prevalence)
-            for outside in levels[~((levels >= 0) & (levels <= 1))]:
-                raise ValueError(f"EndemicDistancing: prevalence must be in [0, 1], not {outside:g}")
-        return steady.best_response(self, prevalence)
+        return steady.best_response(self, as_share(prevalence, "EndemicDistancing: prevalence"))
 
     def steady_state(self) -> steady.EndemicState:
         """The unique Nash steady state, which is free of disease if the disease cannot persist."""
@@ -81,25 +76,23 @@ class EndemicDistancing(Model):
         ts: Any,
         *,
         lookahead: float | None = None,
-        intervals: int | None = None,
         tolerance: float = 1e-6,
+        max_intervals: int | None = None,
     ) -> Path:
         """The perfect-foresight path from a prevalence of `i0`, with nobody yet immune.
 
         People expect the steady state from `lookahead` after the last time on. By default that is too far
-        off to matter. The mesh has `intervals` cells, placed to bring the error under `tolerance`: by default
-        512, and in a direct call 4096 if those fail.
+        off to matter. The mesh has `max_intervals` cells, placed to bring the error under `tolerance`: by
+        default 512, and in a direct call 4096 if those fail.
         """
-        if intervals is not None and not (isinstance(intervals, int | np.integer) and intervals >= 8):
-            raise ValueError(f"intervals must be a whole number of at least 8, not {intervals!r}")
         if not is_traced(tolerance) and not tolerance > 0:
             raise ValueError(f"tolerance must be positive, not {tolerance!r}")
         if lookahead is not None and not is_traced(lookahead) and not 0 <= lookahead < math.inf:
             raise ValueError(f"lookahead must be in [0, inf), not {lookahead!r}")
         extra = None if lookahead is None else as_float_array(lookahead, "lookahead")
         arguments = (self, as_times(ts), extra, as_float_array(tolerance, "tolerance"))
-        if intervals is not None:
-            return transition.equilibrium(*arguments, int(intervals))
+        if max_intervals is not None:
+            return transition.equilibrium(*arguments, whole_number("max_intervals", max_intervals, 8))
         with contextlib.suppress(SolveError):
             return transition.equilibrium(*arguments, 512)
         return transition.equilibrium(*arguments, 4096)

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epijax._engine.power_cost import PowerCost, best_effort
-from epijax._numerics.monotone import rising_root
+from epijax._numerics.roots import rising_root
 
 if TYPE_CHECKING:
     from epijax.models._endemic_distancing.model import EndemicDistancing

@@ -16,7 +16,7 @@ from jax import Array, lax
 from epijax._core.result import Result
 from epijax._core.solver import solver
 from epijax._core.status import Status, first_failure
-from epijax._numerics.monotone import rising_root
+from epijax._numerics.roots import rising_root
 from epijax.models._endemic_distancing.people import People
 
 if TYPE_CHECKING:

@@ -1,23 +1,16 @@
 """When people distance, under each rule."""
 
-from typing import TypeVar
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from epijax._numerics.monotone import rising_root
+from epijax._numerics.roots import rising_root
+from epijax._numerics.trees import select
 from epijax.models._threshold_distancing.course import Hold, Plan, Setting
 from epijax.models._threshold_distancing.wave import Wave
 
 # Stands for an endless phase in arithmetic, where infinity would give NaN derivatives.
 FOR_EVER = 1e30
-
-_Tree = TypeVar("_Tree")
-
-
-def _choose(condition: Array, chosen: _Tree, otherwise: _Tree) -> _Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
 def _never(wave: Wave) -> Plan:
@@ -39,8 +32,8 @@ def plateau(setting: Setting, wave: Wave, margin: Array) -> Plan:
     excess = wave.after(rise)[0] - gamma / jnp.where(exists, beta, 1)
     held = jnp.where(excess > 0, excess, 0) / (gamma * level)
     free = _never(wave)._replace(threshold=jnp.where(exists, threshold, jnp.inf))
-    plan = _choose(threshold > 0, free._replace(rise=rise, full=full, held=held), _always(wave))
-    return _choose(reached, plan._replace(threshold=threshold), free)
+    plan = select(threshold > 0, free._replace(rise=rise, full=full, held=held), _always(wave))
+    return select(reached, plan._replace(threshold=threshold), free)
 
 
 def foresight(setting: Setting, wave: Wave) -> tuple[Plan, Array]:
@@ -50,8 +43,9 @@ def foresight(setting: Setting, wave: Wave) -> tuple[Plan, Array]:
     turn = _turning_point(*fixed)
     tempted = matters & (setting.cost > 0) & _tempted(*fixed, turn)
     # Where nobody is tempted the search is void, and its NaN must not reach any derivative.
-    plan, found = _shoot(*_choose(tempted, (setting, wave), fixed), jnp.where(tempted, turn, jnp.nan))
-    plan = _choose(tempted, plan, _choose(matters & (setting.cost == 0), _always(wave), _never(wave)))
+    setting_if_tempted, wave_if_tempted = select(tempted, (setting, wave), fixed)
+    plan, found = _shoot(setting_if_tempted, wave_if_tempted, jnp.where(tempted, turn, jnp.nan))
+    plan = select(tempted, plan, select(matters & (setting.cost == 0), _always(wave), _never(wave)))
     return plan, found | ~tempted
 
 

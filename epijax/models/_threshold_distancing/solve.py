@@ -14,6 +14,7 @@ from epijax._core.solver import solver
 from epijax._core.status import Status, first_failure
 from epijax._engine.path import Appraisal, Path
 from epijax._engine.times import times_are_valid
+from epijax._numerics.trees import select
 from epijax.models._threshold_distancing import rules
 from epijax.models._threshold_distancing.course import Course, Setting, State
 from epijax.models._threshold_distancing.regret import regret
@@ -81,11 +82,7 @@ def phases(model: "ThresholdDistancing", rule: Rule) -> Phases:
 @solver
 def path(model: "ThresholdDistancing", ts: Array, rule: Rule) -> Path:
     (course, code), elapsed = _course(model, rule), ts - ts[0]
-    state = jax.tree.map(
-        lambda seeded, unseeded: jnp.where(model.i0 > 0, seeded, unseeded),
-        course.at(elapsed),
-        _first_cases(model, elapsed),
-    )
+    state = select(model.i0 > 0, course.at(elapsed), _first_cases(model, elapsed))
     outlook = jnp.where(model.i0 > 0, course.outlook(), _first_outlook(model, course, jnp.zeros(())))
     value_susceptible = (outlook - model.payoff_susceptible) / model.discount
     return Path(

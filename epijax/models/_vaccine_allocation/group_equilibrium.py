@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from epijax._core.solver import solver
 from epijax._core.status import Status, first_failure
-from epijax._numerics.roots import bracketed_root
+from epijax._numerics.roots import rising_root
 from epijax.models._vaccine_allocation.accounts import Allocation, Stakes, Tally, Tax, accounts, fraction
 from epijax.models._vaccine_allocation.population import Groups
 
@@ -86,7 +86,7 @@ def group_equilibrium(
     steps = jax.vmap(lambda riser: pool_at(riser, 1.0))(risers)
     k = jnp.argmax(steps < jnp.append(risers[1:], jnp.inf))
     splits = steps[k] < risers[k]
-    split = bracketed_root(lambda s: jnp.where(splits, pool_at(risers[k], s) - risers[k], 1 - s), 0, 1).value
+    split = rising_root(lambda s: jnp.where(splits, risers[k] - pool_at(risers[k], s), s - 1), 0, 1)
 
     choices = choices_at(risers[k], split)
     tally = choices.tally(groups, stakes.leak)

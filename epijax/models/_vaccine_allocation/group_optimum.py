@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from epijax._core.solver import solver
+from epijax._numerics.trees import select
 from epijax.models._vaccine_allocation.accounts import Stakes, Tally, accounts, fraction
 from epijax.models._vaccine_allocation.group_equilibrium import (
     Choices,
@@ -78,8 +79,8 @@ class _Planner(NamedTuple):
             _, cost, new_pool = new = vertex(price)
             better = cost + price * new_pool < (loose_cost + price * loose_pool) * (1 - 1e-13)
             ends = (
-                _pick(better & (new_pool > pool), new, state[0]),
-                _pick(better & (new_pool <= pool), new, state[1]),
+                select(better & (new_pool > pool), new, state[0]),
+                select(better & (new_pool <= pool), new, state[1]),
             )
             return *ends, count + 1, better
 
@@ -148,7 +149,3 @@ def _search(planner: _Planner) -> _Mixture:
 
     _, (costs, mixtures) = lax.scan(zoom, first_pools, jnp.array([*_ZOOMS, 0.0]))
     return jax.tree.map(lambda leaf: leaf[jnp.argmin(costs)], mixtures)
-
-
-def _pick(condition: Array, chosen: tuple, otherwise: tuple) -> tuple:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

@@ -24,7 +24,9 @@ from jax.typing import ArrayLike
 
 from epijax._core.solver import solver
 from epijax._core.status import Status, first_failure
-from epijax._numerics.tracking import Track, implicit_vector, track_root
+from epijax._numerics.roots import implicit_vector
+from epijax._numerics.tracking import Track, track_root
+from epijax._numerics.trees import select
 from epijax.models._vaccine_allocation.accounts import Stakes, Tally, accounts, fraction
 from epijax.models._vaccine_allocation.bands import Bands, Offer, ThresholdAllocation, tally_bands
 from epijax.models._vaccine_allocation.population import Density
@@ -191,9 +193,7 @@ def _search(planner: _Planner) -> _Candidate:
         point = _Point(settled.log_pool.root, settled.strictness.root, track.root)
         found = _Candidate(cost_of(settled, 1e-9), point, point.dose_price == 0)
         valid = (abs(residual) < 1e-6) & (planner.isolation_responds(point) == regimes[regime])
-        best = jax.tree.map(
-            lambda new, old: jnp.where(valid & (found.cost < best.cost), new, old), found, best
-        )
+        best = select(valid & (found.cost < best.cost), found, best)
         return pending.at[cell, regime].set(False), best
 
     nothing = _Candidate(jnp.array(jnp.inf, float), _Point(*jnp.array([-2.0, 0.5, 0.5])), jnp.array(False))

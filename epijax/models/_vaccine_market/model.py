@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from epijax._core.arguments import as_share
 from epijax._core.model import Model, as_float_array, is_valid, require_constants
 from epijax._core.names import unknown_name
 from epijax._core.ranges import Parameter, parameter
@@ -18,7 +19,6 @@ from epijax._core.status import Status, first_failure
 from epijax._core.tracing import is_traced
 from epijax._engine.path import Path
 from epijax.distributions import Distribution
-from epijax.distributions._base import as_share
 from epijax.models._vaccine_market import outcomes
 from epijax.models._vaccine_market.disease import NewbornVaccination
 from epijax.models._vaccine_market.results import (

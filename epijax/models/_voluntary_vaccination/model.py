@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from epijax._core.arguments import as_share, whole_number
 from epijax._core.model import Model, as_float_array, require_constants
 from epijax._core.ranges import Parameter, parameter
 from epijax._core.status import SolveError, Status, advising
 from epijax._core.tracing import is_traced
 from epijax._engine.path import Path
 from epijax.distributions import Bilinear, Distribution, Uniform
-from epijax.distributions._base import as_share
 from epijax.models._voluntary_vaccination import steady, transition
 from epijax.models._voluntary_vaccination.population import sampled_density
 
@@ -97,7 +97,7 @@ class VoluntaryVaccination(Model):
     @advising("VoluntaryVaccination", _ADVICE)
     def steady_states(self, capacity: int = 5) -> steady.SteadyStates:
         """Every endemic steady state. The solve fails if there are more than `capacity`."""
-        return steady.steady_states(self, _whole("capacity", capacity, 1, 1000))
+        return steady.steady_states(self, whole_number("capacity", capacity, 1, 1000))
 
     @advising("VoluntaryVaccination", _ADVICE)
     def behaviour(self, prevalence: ArrayLike) -> steady.Behaviour:
@@ -137,13 +137,13 @@ class VoluntaryVaccination(Model):
         The path is solved to a `horizon`, by when prevalence must be within `tolerance` of its goal. By
         default that is `max(periods, 100) + 50`, and in a direct call 450 periods more if those are too few.
         """
-        periods = _whole("periods", periods, 1, _LONGEST_HORIZON - 50)
+        periods = whole_number("periods", periods, 1, _LONGEST_HORIZON - 50)
         first = (
             max(periods, 100) + 50
             if horizon is None
-            else _whole("horizon", horizon, periods + 1, _LONGEST_HORIZON)
+            else whole_number("horizon", horizon, periods + 1, _LONGEST_HORIZON)
         )
-        resolution = _whole("resolution", resolution, 8, 256)
+        resolution = whole_number("resolution", resolution, 8, 256)
         if before is not None:
             if i0 is not None or v0 is not None:
                 raise ValueError("give the start as i0 and v0 or as before, not both")
@@ -173,12 +173,6 @@ class VoluntaryVaccination(Model):
                 "before must have the same protection_cost, joint_density and, if it has one, vaccine_cost; "
                 "change what people pay through vaccine_subsidy and protection_subsidy"
             )
-
-
-def _whole(name: str, value: Any, least: int, most: int) -> int:
-    if not isinstance(value, int | np.integer) or not least <= value <= most:
-        raise ValueError(f"{name} must be a whole number from {least} to {most}, not {value!r}")
-    return int(value)
 
 
 def _require_state(name: str, model: VoluntaryVaccination | None, index: Any) -> None:

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from epijax._core.arguments import whole_number
 from epijax._core.extras import import_extra
 from epijax._core.model import Model
 from epijax._tools.fitting.chains import CHUNK, Posterior, run_chain, whitened
-from epijax._tools.fitting.likelihood import Problem, is_of_model, whole_number
+from epijax._tools.fitting.likelihood import Problem
 from epijax._tools.fitting.warning import warn
 from epijax._tools.free import numeric_parameter
+from epijax._tools.progress import progress_bar
 
 _HIGHEST_R_HAT = 1.05
 
@@ -29,7 +31,7 @@ def sample(
     draws: int = 500,
     warmup: int = 300,
     chains: int = 4,
-    target_accept: float = 0.8,
+    target_accept: float = 0.9,
     progress: bool | None = None,
 ) -> Any:
     """Draws from the posterior, as ArviZ data. It needs the `bayes` extra.
@@ -43,10 +45,8 @@ def sample(
             number applies to each element of an array.
         draws: how many each chain keeps, after `warmup` steps of tuning.
         target_accept: raise it towards 1 for shorter steps and fewer divergences.
-        progress: whether to show a bar. By default, only in a terminal.
+        progress: whether to show a bar. By default, in a terminal or a notebook.
     """
-    from tqdm.auto import tqdm
-
     numpyro, arviz = import_extra("numpyro", "bayes"), import_extra("arviz", "bayes")
     for name, value in (("draws", draws), ("warmup", warmup), ("chains", chains)):
         whole_number(name, value)
@@ -61,13 +61,12 @@ def sample(
     target = whitened(Posterior(problem, shaped, start), target_accept, warmup)
 
     chunks, steps = [], -(-(warmup + draws) // CHUNK) * CHUNK
-    with tqdm(
-        total=chains * steps, desc="sampling", disable=None if progress is None else not progress
-    ) as bar:
+    with progress_bar(progress, "sample", total=chains * steps, unit=" steps") as bar:
         for chain in range(chains):
             for chunk in run_chain(target, seed, chain, steps):
                 chunks.append(chunk)
-                bar.update(CHUNK)
+                if bar is not None:
+                    bar.update(CHUNK)
 
     def joined(*parts: np.ndarray) -> np.ndarray:
         return np.concatenate(parts).reshape(chains, steps, *parts[0].shape[1:])[:, warmup : warmup + draws]
@@ -77,20 +76,6 @@ def sample(
     groups["observed_data"] = {name or "data": np.asarray(series) for name, series in problem.data.items()}
     _diagnose(groups["posterior"], groups["sample_stats"]["diverging"], numpyro)
     return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
-
-
-def posterior_draws(draws: Any, count: int | None = None) -> dict[str, np.ndarray]:
-    """The model's parameters from the result of `sample`, each with one draw a row.
-
-    That is the form that a sweep's `samples=` takes. `count` thins the draws evenly over all chains.
-    """
-    arrays = {name: np.asarray(array) for name, array in draws.posterior.items() if is_of_model(name)}
-    total = draws.posterior.sizes["chain"] * draws.posterior.sizes["draw"]
-    count = total if count is None else whole_number("count", count)
-    if count > total:
-        raise ValueError(f"count is {count}, but there are only {total} draws")
-    kept = np.arange(count) * total // count
-    return {name: array.reshape(total, *array.shape[2:])[kept] for name, array in arrays.items()}
 
 
 def _shaped(name: str, prior: Any, shape: tuple[int, ...], numpyro: Any) -> Any:

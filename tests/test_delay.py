@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import epijax as ej
 from epijax._numerics.delay import solve_with_lag
 from epijax._numerics.fixed_point import find_fixed_point, implicit_fixed_point
-from epijax._numerics.monotone import rising_root
+from epijax._numerics.roots import rising_root
 
 
 def delayed_decay(t, lag):

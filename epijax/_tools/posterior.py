@@ -1,0 +1,35 @@
+"""A posterior as rows of parameters, which is how sweeps and policy optimisation take it."""
+
+from typing import Any
+
+import numpy as np
+
+from epijax._core.arguments import whole_number
+from epijax._tools.free import is_of_model
+
+
+def is_posterior(draws: Any) -> bool:
+    """Whether `draws` is ArviZ data, or its posterior group."""
+    posterior = getattr(draws, "posterior", draws)
+    return hasattr(posterior, "data_vars") and {"chain", "draw"} <= set(posterior.dims)
+
+
+def posterior_draws(draws: Any, count: int | None = None) -> dict[str, np.ndarray]:
+    """The model's parameters from the result of `sample`, each with one draw a row.
+
+    That is the form that a sweep's `samples=` takes. `count` thins the draws evenly over all chains.
+    """
+    if not is_posterior(draws):
+        raise ValueError(f"draws must be what ej.sample returns, not {type(draws).__name__}")
+    posterior = getattr(draws, "posterior", draws)
+    arrays = {
+        name: array.transpose("chain", "draw", ...).values
+        for name, array in posterior.data_vars.items()
+        if is_of_model(name)
+    }
+    total = posterior.sizes["chain"] * posterior.sizes["draw"]
+    count = total if count is None else whole_number("count", count)
+    if count > total:
+        raise ValueError(f"count is {count}, but there are only {total} draws")
+    kept = np.arange(count) * total // count
+    return {name: array.reshape(total, *array.shape[2:])[kept] for name, array in arrays.items()}
