@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -9,6 +10,9 @@ os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / "
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 
 import epijax  # noqa: F401  # before any test computes, so that its process-wide settings apply
+
+# Tracing makes millions of objects and few cycles, so collecting often is wasted time.
+gc.set_threshold(100_000, 20, 20)
 
 
 @pytest.fixture

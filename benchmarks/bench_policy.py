@@ -5,9 +5,10 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 import epijax as ej
-from benchmarks.harness import duration, peak_megabytes, race, report, report_race, seconds
+from benchmarks.harness import duration, peak_megabytes, race, report, report_race, seconds, warm_seconds
 
 BETA, GAMMA, I0, HORIZON, STRICTEST, BUDGET, CEILING = 0.5, 0.25, 0.01, 100.0, 0.5, 10.0, 0.1
 # Both sides choose a level for each day, and check the ceiling this many times a day.
@@ -80,7 +81,12 @@ def lockdown(objective, continuous_optimum):
     gap, error = abs(ours() / peer() - 1), abs(ours() / continuous_optimum - 1)
     report(f"{name}: optimum, and relative gap to CasADi's", f"{ours():.6f}, {gap:.0e}", gap < 1e-5)
     report(f"{name}: gap to the continuous-time optimum", f"{error:.3%}", error < 1e-3)
-    report_race(f"{name}: against CasADi with IPOPT", race(ours, peer), target=1)
+    report_race(f"{name}: against CasADi with IPOPT", race(ours, peer, rounds=7), target=1)
+    # What the default method is chosen over.
+    free = {"lockdown.values": (0, STRICTEST)}
+    by_jaxopt = lambda: ej.optimize(objective, model, free, optimizer="lbfgsb")
+    steps = f"{by_jaxopt().steps} steps against {ej.optimize(objective, model, free).steps}"
+    report(f"{name}: by L-BFGS-B", f"{duration(warm_seconds(by_jaxopt, repeats=3))}, {steps}")
 
 
 def scheduled_subsidy():
@@ -98,16 +104,18 @@ def scheduled_subsidy():
     )
 
 
+def fatality_by_decade(folder):
+    return pd.read_csv(folder / "ifr_verity2020.csv")["ifr_mean"].to_numpy()
+
+
 def united_states(folder):
     """Contacts: Prem et al. (2021). Sizes: the UN's 2019 prospects. Fatality: Verity et al. (2020)."""
-    import pandas as pd
-
     contacts = np.loadtxt(folder / "contacts_prem2021_USA.csv", delimiter=",")
     people = pd.read_csv(folder / "population_by_age_wpp2020.csv", index_col=0).loc[
         "United States of America"
     ]
     people = 1000 * people.filter(like="age").to_numpy(dtype=float)
-    by_decade = pd.read_csv(folder / "ifr_verity2020.csv")["ifr_mean"].to_numpy()
+    by_decade = fatality_by_decade(folder)
     fatality = by_decade[np.minimum(np.arange(len(people)) // 2, len(by_decade) - 1)]
     pooled = lambda counts: np.append(counts[:15], counts[15:].sum())  # the last band is 75 and over
     sizes = pooled(people)

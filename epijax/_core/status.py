@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     TOO_MANY_SOLUTIONS = 10
     INFEASIBLE = 11
     NO_STEADY_STATE = 12
+    NOT_SMOOTH = 13
 
     def __str__(self) -> str:
         return _EXPLANATIONS[self]
@@ -48,6 +49,7 @@ _EXPLANATIONS = {
     Status.TOO_MANY_SOLUTIONS: "there are more solutions than the result can hold; ask for more",
     Status.INFEASIBLE: "no point was found that meets the constraints; relax them or widen the bounds",
     Status.NO_STEADY_STATE: "the model settles at no single steady state; look at a long path instead",
+    Status.NOT_SMOOTH: "a rate or a cost jumps as the state crosses a threshold; smooth it",
 }
 
 

@@ -12,6 +12,7 @@ from epijax._engine import deviation
 from epijax._engine.deviation import Answer
 from epijax._engine.game import DEFAULT_INTERVALS, Game
 from epijax._engine.path import Appraisal
+from epijax._engine.smoothness import solve_checked
 from epijax._numerics.boundary.solution import Solution
 
 
@@ -65,7 +66,9 @@ class GivenAppraisal(Appraisal):
 @solver
 def _valuation(model: Any, ts: Array, given: dict[str, Any], tolerance: ArrayLike) -> Answer:
     game = Game.of(model, ts, "given", given)
-    solution, code = game.solve(tolerance, 2 * DEFAULT_INTERVALS, wanted=jnp.all(jnp.isfinite(game.start())))
+    solution, code = solve_checked(
+        game, tolerance, 2 * DEFAULT_INTERVALS, wanted=jnp.all(jnp.isfinite(game.start()))
+    )
     values = jax.vmap(lambda t: game.instant(t, *jnp.split(solution.at(t), 2)).values, out_axes=1)(ts)
     return Answer(SolvedAppraisal(model, ts, tolerance, game, solution, values), _code=code)
 

@@ -13,6 +13,7 @@ from epijax._engine.choice import strays
 from epijax._engine.faults import NEGLIGIBLE_RATE, fault_at_start, lowest_rate
 from epijax._engine.game import Chooser, Game
 from epijax._engine.path import Path
+from epijax._engine.smoothness import solve_checked
 from epijax._engine.system import System
 from epijax._numerics.boundary.problem import Span
 
@@ -34,7 +35,7 @@ def _chosen_path(model: Any, ts: Array, chooser: Chooser, tolerance: float, max_
     fault = first_failure(
         (fault == 0, fault), (~jnp.any(strays(fixed, lax.stop_gradient(ts[0]))), Status.INVALID_PARAMETERS)
     )
-    solution, code = game.solve(tolerance, max_intervals, wanted=fault == 0)
+    solution, code = solve_checked(game, tolerance, max_intervals, wanted=fault == 0)
 
     def integrands(t: Array, z: Array, span: Span) -> Any:
         at = game.instant(t, *jnp.split(z, 2))

@@ -13,6 +13,7 @@ from epijax._core.model import parameters_of
 from epijax._core.status import SolveError, Status, first_failure
 from epijax._engine.choice import strays
 from epijax._engine.path import Path
+from epijax._engine.smoothness import rough_parts
 from epijax._engine.system import Rows, Situation, System
 from epijax._engine.times import times_are_valid
 
@@ -48,10 +49,18 @@ def naming_faults(model: Any, unchecked_path: Callable[[], Path] | None = None) 
             negative = [name for name, value in parameters_of(model).items() if np.any(np.asarray(value) < 0)]
             hint = f"; negative parameters: {', '.join(negative)}" if negative else ""
             raise ValueError(f"{system.label}: {fault}{hint}") from None
+        if error.status in _CAUSED_BY_ROUGHNESS and (rough := rough_parts(system, kinks=True)):
+            message = f"{error}. {system.label} has a kink or a jump in {' and '.join(rough)}. {_SMOOTHING}"
+            raise SolveError(message, error.status) from None
         raise
 
 
 _SHOWN_ON_THE_PATH = (Status.INVALID_PARAMETERS, Status.NEGATIVE_RATE, Status.NOT_FINITE)
+_CAUSED_BY_ROUGHNESS = (Status.NOT_CONVERGED, Status.TOO_MANY_STEPS, Status.INACCURATE, Status.NOT_SMOOTH)
+_SMOOTHING = (
+    "For maximum(x, 0) write w * jax.nn.softplus(x / w), and for x > 0 write jax.nn.sigmoid(x / w), "
+    "with w a hundredth of the threshold or, at the least, a thousandth"
+)
 
 
 def _faults(system: System, path: Path | None, status: Status) -> Iterator[str]:
@@ -83,16 +92,7 @@ def _faults(system: System, path: Path | None, status: Status) -> Iterator[str]:
 def _faults_at(system: System, ts: Array, states: Rows, actions: Rows) -> Iterator[str]:
     states, actions = tuple(states), tuple(actions)
 
-    def labelled(t: Array, state: Rows, chosen: Rows) -> tuple[dict[str, Array], dict[str, Array]]:
-        now = system.situation(t, state, chosen, chosen)
-        rates = {f"the rate {source} -> {target}": rate for (source, target), rate in now.rates.items()}
-        rates |= {f"births into {name}": born for name, born in now.births.items()}
-        money = {f"the cost of {name}": cost for name, cost in system.named_states(now.costs).items()}
-        money |= {
-            f"the transfer to {name}": paid for name, paid in system.named_states(now.transfers).items()
-        }
-        return rates, money
-
+    labelled = lambda t, state, chosen: system.labelled(system.situation(t, state, chosen, chosen))
     rates, money = jax.vmap(labelled)(ts, states, actions)
     reached = np.all([np.isfinite(row).reshape(len(ts), -1).all(axis=1) for row in states + actions], axis=0)
     for k in np.flatnonzero(reached):

@@ -49,6 +49,7 @@ def simulate(
         tolerance=tolerance,
         max_steps=max_steps,
         step=step,
+        events=True,
     )
     states, (flows, _, _), code = solution
     last, (_, running_cost, negativity) = solution.final

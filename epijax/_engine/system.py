@@ -135,6 +135,14 @@ class System:
         low, high = self.bounds(t)
         return jnp.where(levels < low, low, jnp.where(levels > high, high, levels))
 
+    def labelled(self, now: Situation) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The rates and births, and the costs and transfers, as a message would name each."""
+        rates = {f"the rate {source} -> {target}": rate for (source, target), rate in now.rates.items()}
+        rates |= {f"births into {name}": born for name, born in now.births.items()}
+        money = {f"the cost of {name}": cost for name, cost in self.named_states(now.costs).items()}
+        money |= {f"the transfer to {name}": paid for name, paid in self.named_states(now.transfers).items()}
+        return rates, money
+
     def named_states(self, rows: Rows) -> OrderedDict[str, Array]:
         return OrderedDict(zip(self.compartments, rows, strict=True))
 

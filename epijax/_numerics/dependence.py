@@ -1,7 +1,7 @@
 """Reading a function's traced program for where it is affine, and for the times at which it switches."""
 
 import enum
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -12,17 +12,8 @@ from jax.extend import core
 _SWITCHES = {"lt", "le", "gt", "ge", "max", "min"}
 _SWITCHES_AT_ZERO = {"sign", "abs"}
 _LINEAR = {"add", "add_any", "sub", "neg", "reduce_sum", "copy", "convert_element_type"}
-_LINEAR |= {
-    "broadcast_in_dim",
-    "reshape",
-    "squeeze",
-    "slice",
-    "concatenate",
-    "stack",
-    "unstack",
-    "split",
-    "pad",
-}
+_LINEAR |= {"broadcast_in_dim", "reshape", "squeeze", "slice", "pad"}
+_LINEAR |= {"concatenate", "stack", "unstack", "split"}
 
 
 class _Dependence(enum.IntEnum):
@@ -60,6 +51,28 @@ def is_affine(f: Callable[[Array, Any], Array], x: Array, example: Any) -> bool:
     """Whether the formula for `f(x, y)` is affine in `x`, whatever `y` is."""
     program, kind = _analyse(f, x, example, _Dependence.NONE)
     return all(kind(output) <= _Dependence.AFFINE for output in program.jaxpr.outvars)
+
+
+def functions_of_time(jaxpr: core.Jaxpr) -> tuple[set[Any], set[Any]]:
+    """The variables that are affine in the first input, and those that are curved, short of any look-up."""
+    time = jaxpr.invars[0]
+    kind, reached = _propagate(jaxpr, {time: _Dependence.AFFINE}), downstream(jaxpr, [time])
+    indices = [var for var in reached if jnp.issubdtype(getattr(var.aval, "dtype", float), jnp.integer)]
+    affine = {var for var in reached if kind(var) == _Dependence.AFFINE}
+    return affine, reached - affine - downstream(jaxpr, indices)
+
+
+def downstream(jaxpr: core.Jaxpr, sources: Iterable[Any]) -> set[Any]:
+    """`sources`, and the variables that are computed from them."""
+    reached = set(sources)
+    for step in jaxpr.eqns:
+        if reads_any(step, reached):
+            reached.update(step.outvars)
+    return reached
+
+
+def reads_any(step: core.JaxprEqn, variables: set[Any]) -> bool:
+    return any(not isinstance(atom, core.Literal) and atom in variables for atom in step.invars)
 
 
 def inlined(f: Callable[..., Any], *args: Any) -> core.ClosedJaxpr:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 # Takes a function of the parameters and gives its derivative in the direction that they are moving.
@@ -49,7 +50,17 @@ def implicit(tangent: Callable[[Any, Any, Push], Any]) -> Callable[[Any, Any], A
     return lambda solution, parameters: keeping_rules(lambda: attach(solution, parameters))
 
 
+def undefined_derivatives(inputs: Any, condition: Any = True) -> jax.Array:
+    """Zero. Added to a value, it makes its derivatives in `inputs` NaN if `condition` holds."""
+
+    def tangent(zero: jax.Array, arguments: tuple[Any, Any], push: Push) -> jax.Array:
+        change = push(lambda arguments: sum(map(jnp.sum, jax.tree.leaves(arguments[0])), jnp.zeros(())))
+        return jnp.where(arguments[1], jnp.nan, 0.0) * change
+
+    return implicit(tangent)(jnp.zeros(()), (inputs, condition))
+
+
 def with_jacobian(f: Callable[[Any], Any], x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The value and the Jacobian of a vector function, from one pass."""
-    basis = jax.numpy.eye(len(x), dtype=x.dtype)
+    basis = jnp.eye(len(x), dtype=x.dtype)
     return jax.vmap(lambda direction: jax.jvp(f, (x,), (direction,)), out_axes=(None, 1))(basis)

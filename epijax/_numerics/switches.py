@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from epijax._numerics.dependence import inlined, operands
+from epijax._numerics.dependence import downstream, functions_of_time, inlined, operands, reads_any
 from epijax._numerics.quadrature import integrate
 from epijax._numerics.roots import bracketed_root, implicit_scalar
 from epijax._numerics.trees import select
@@ -33,7 +33,9 @@ _SWITCHES: dict[str, Callable[..., Array]] = {
     "floor": _whole_numbers,
     "ceil": _whole_numbers,
     "round": lambda x: _whole_numbers(x + 0.5),
+    "rem": lambda x, period: _whole_numbers(x / period),
 }
+_KINKS, _PERIODIC = ("min", "max", "abs"), ("floor", "ceil", "round", "rem")
 
 
 def switches(f: Callable[..., Any], *args: Array) -> Array:
@@ -42,19 +44,56 @@ def switches(f: Callable[..., Any], *args: Array) -> Array:
     Comparisons inside a `lax.while_loop` or a `lax.cond` branch are not seen.
     """
     program = inlined(f, *args)
-    rounded = {step.outvars[0] for step in program.jaxpr.eqns if _kind(step) in ("floor", "ceil", "round")}
+    return jnp.append(1.0, _gaps(program, _switching_steps(program.jaxpr, kinks=True), *args))
+
+
+def triggers(
+    f: Callable[[Array, Any], Any], t: Array, state: Any, *, kinks: bool, timed: bool = False
+) -> Array:
+    """Those of the `switches` of `f(t, state)` that depend on the state.
+
+    If `timed`, also those in `t` whose dates `switch_times` cannot list: curved ones and periodic ones.
+    """
+    program = inlined(f, t, state)
+    affine, curved = functions_of_time(program.jaxpr) if timed else (set(), set())
+    moving = downstream(program.jaxpr, program.jaxpr.invars[1:]) | curved
     steps = [
         step
-        for step in program.jaxpr.eqns
+        for step in _switching_steps(program.jaxpr, kinks)
+        if reads_any(step, moving) or (_kind(step) in _PERIODIC and reads_any(step, affine))
+    ]
+    return _gaps(program, steps, t, state) if steps else jnp.zeros(0)
+
+
+def switching_outputs(f: Callable[[Any], Any], x: Any, *, kinks: bool) -> Any:
+    """For each output of `f`, whether its formula may jump, or with `kinks` also bend, as `x` changes."""
+    with jax.disable_jit():
+        program, shapes = jax.make_jaxpr(lambda x: f(x), return_shape=True)(x)
+    jaxpr = program.jaxpr
+    moving = downstream(jaxpr, jaxpr.invars)
+    steps = [step for step in _switching_steps(jaxpr, kinks) if reads_any(step, moving)]
+    affected = downstream(jaxpr, (var for step in steps for var in step.outvars))
+    flags = [not isinstance(var, core.Literal) and var in affected for var in jaxpr.outvars]
+    return jax.tree.unflatten(jax.tree.structure(shapes), flags)
+
+
+def _switching_steps(jaxpr: core.Jaxpr, kinks: bool) -> list[core.JaxprEqn]:
+    rounded = {step.outvars[0] for step in jaxpr.eqns if _kind(step) in ("floor", "ceil", "round")}
+    return [
+        step
+        for step in jaxpr.eqns
         if _kind(step) in _SWITCHES
-        and jnp.issubdtype(step.invars[0].aval.dtype, jnp.floating)
+        and (kinks or _kind(step) not in _KINKS)
+        and jnp.issubdtype(getattr(step.invars[0].aval, "dtype", int), jnp.floating)
         and not any(step.invars[0] is whole for whole in rounded)
     ]
-    found = [
-        _SWITCHES[_kind(step)](*sides)
-        for step, sides in zip(steps, operands(program, steps, *args), strict=True)
-    ]
-    return jnp.concatenate([jnp.ones(1), *map(jnp.ravel, found)])
+
+
+def _gaps(program: core.ClosedJaxpr, steps: list[core.JaxprEqn], *args: Any) -> Array:
+    pairs = zip(steps, operands(program, steps, *args), strict=True)
+    return jnp.concatenate(
+        [jnp.zeros(0), *(jnp.ravel(_SWITCHES[_kind(step)](*sides)) for step, sides in pairs)]
+    )
 
 
 def sign_changes(values: Callable[[Array], Array], most: int) -> Array:
@@ -112,5 +151,8 @@ def rough_places(f: Callable[[Array], Array], edges: Array, most: int, order: in
 
 
 def _kind(step: core.JaxprEqn) -> str:
+    if step.primitive.name == "custom_jvp_call" and len(step.invars) == 1:
+        inner = step.params["call_jaxpr"].eqns
+        return "abs" if [each.primitive.name for each in inner] == ["max"] else ""  # jax.nn.relu
     truncates = step.primitive.name == "convert_element_type" and step.params["new_dtype"].kind in "iu"
     return "floor" if truncates else step.primitive.name

@@ -61,6 +61,10 @@ def test_posterior():
         [r0.mean(), *np.quantile(r0, [0.025, 0.975])], [3.222, 2.737, 3.826], rtol=0.015
     )
     assert ej.posterior_draws(sampled, 10)["beta"].shape == (10,)
+    np.testing.assert_allclose(ej.sweep(lambda m: m.beta / m.gamma, SCHOOL, samples=sampled)["value"], r0)
+    distance_from_one = lambda m: ((1 - m.lockdown) * m.beta / m.gamma - 1) ** 2
+    best = ej.optimize(distance_from_one, SCHOOL, {"lockdown": (0, 1)}, draws=sampled)
+    assert best.model.lockdown == pytest.approx(1 - r0.mean() / np.mean(r0**2), rel=1e-6)
     with pytest.raises(ValueError, match=r"priors\['beta'\] must be"):
         ej.sample(OBSERVER, SCHOOL, IN_BED, FREE)
 

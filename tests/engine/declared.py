@@ -1,5 +1,6 @@
 """Models declared as a user would, which between them use every feature of the declaration."""
 
+import jax
 import jax.numpy as jnp
 
 import epijax as ej
@@ -89,3 +90,27 @@ class Endemic(ej.CompartmentModel):
 
     def costs(self, t, state, own, crowd):
         return {"S": own.x**3 / 3, "I": self.harm}
+
+
+class Hospital(ej.CompartmentModel):
+    """The death rate rises by `surge` for each unit of `overload`, a function of the cases beyond `beds`."""
+
+    beds: float = 0.1
+    surge: float = 0.2
+    overload: object = lambda excess: 1e-3 * jax.nn.softplus(excess / 1e-3)
+    discount: float = 1e-4
+
+    compartments = ("S", "I", "R", "D")
+    actions = {"x": ej.Action(by="S", bounds=(0.0, 1.0))}
+
+    def initial(self):
+        return {"S": 1 - 1e-4, "I": 1e-4}
+
+    def mortality(self, state):
+        return 1e-3 + self.surge * self.overload(state.I - self.beds)
+
+    def rates(self, t, state, own, crowd):
+        return {("S", "I"): 0.3 * (1 - own.x) * state.I, ("I", "R"): 0.1, ("I", "D"): self.mortality(state)}
+
+    def costs(self, t, state, own, crowd):
+        return {"S": own.x**2 / 2, "I": 1 + 1000 * self.mortality(state)}

@@ -4,6 +4,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import fixed_point
 
 import epijax as ej
+from benchmarks.bench_policy import fatality_by_decade, united_states
 
 TS = np.linspace(0, 600, 121)
 NONE = np.zeros(3)
@@ -64,10 +65,11 @@ def test_doses_never_exceed_the_supply_or_drive_a_compartment_negative(supply, a
     assert np.all(np.diff(doses(path).sum(axis=1)) <= 5 * supply * (1 + 1e-6))
 
 
-def test_r0_with_the_us_contacts(real_data):
-    contacts = np.loadtxt(real_data / "contacts_prem2021_USA.csv", delimiter=",")
-    model = ej.models.AgeStructured(contacts, np.arange(1, 17), beta=0.2, gamma=0.2)
-    assert model.reproduction_number() == pytest.approx(15.850, abs=5e-4)
+def test_the_us_model_holds_the_published_contacts_population_and_fatality(real_data):
+    model = united_states(real_data)
+    assert model.replace(beta=0.2, gamma=0.2).reproduction_number() == pytest.approx(15.850, abs=5e-4)
+    assert model.sizes.sum() == pytest.approx(331_002_647, abs=0.5)
+    assert fatality_by_decade(real_data)[-1] == pytest.approx(0.078, abs=5e-5)
 
 
 @pytest.mark.parametrize(

@@ -50,18 +50,12 @@ def test_the_best_constant_subsidy_is_a_tax():
     assert best.value == pytest.approx(41.16374, abs=5e-5)
 
 
-def test_a_planner_who_sets_distancing_in_the_endemic_steady_state():
-    class Mandate(ej.Model):
-        x: float = 0.0
-
-    def flow_cost(m):
-        susceptible = 0.2 / (0.9 * (1 - m.x))
-        return (1 - susceptible) / (1 + 0.2 * 100) + susceptible * m.x**2
-
+def test_the_best_tax_on_distancing_gives_the_endemic_planners_choice():
     model = ej.models.EndemicDistancing(0.9, 0.2, 1, 100, 0.1, ej.PowerCost(2))
-    best = ej.optimize(flow_cost, Mandate(), {"x": (0, 0.7)})
-    assert best.model.x == pytest.approx(float(model.optimal_steady_state().distancing), 1e-5)
-    assert best.model.x == pytest.approx(0.02409993, 1e-5)
+    best = ej.optimize(lambda m: m.steady_state().social_cost, model, {"distancing_subsidy": (-3, 0.9)})
+    distancing = best.model.steady_state().distancing
+    assert distancing == pytest.approx(float(model.optimal_steady_state().distancing), 1e-5)
+    assert distancing == pytest.approx(0.02409993, 1e-5)
 
 
 def test_the_monopolys_best_quantity():

@@ -133,6 +133,18 @@ def test_other_optimisers_meet_constraints_and_step_back(optimizer):
     np.testing.assert_allclose([best.model.x, best.model.y, best.multipliers["limit"]], [-1, -1, 0.5], 1e-4)
 
 
+def test_a_thousand_free_numbers_and_hundreds_of_constraints():
+    class Levels(ej.Model):
+        levels: jax.Array
+
+    for size in (300, 1200):
+        wishes = np.linspace(-1, 2, size)
+        objective = lambda m, wishes=wishes: (((m.levels - wishes) ** 2).sum() / 2, {"caps": m.levels - 1})
+        best = ej.optimize(objective, Levels(np.zeros(size)), {"levels": (0, 3)})
+        np.testing.assert_allclose(best.model.levels, wishes.clip(0, 1), atol=1e-5)
+        np.testing.assert_allclose(best.multipliers["caps"], (wishes - 1).clip(0), atol=1e-4)
+
+
 def test_several_starts_find_the_lower_valley_and_outlive_a_failed_one():
     objective = slack(lambda x, y: jnp.where(x > 4, jnp.nan, (x**2 - 4) ** 2 + x + y**2))
     lower, _, upper = sorted(np.roots([4, 0, -16, 1]))

@@ -13,6 +13,7 @@ from jax import Array
 
 from epijax._numerics.ode import reverse, single, walking
 from epijax._numerics.ode.problem import Leaves, Problem
+from epijax._numerics.switches import triggers
 from epijax._numerics.two_way import Positions, differentiable_both_ways
 
 # A batch goes abreast if the problem is a few scalars. Other problems fill a CPU's vectors on their own.
@@ -44,13 +45,15 @@ def solve_ode(
     tolerance: float | Array,
     max_steps: int,
     step: float | Array | None = None,
+    events: bool = False,
 ) -> Integration:
     """Integrate from `ts[0]` and report at `ts`, time first. A failure gives NaN and a status code.
 
     `field(t, state, args)` returns the derivative of the state and a pytree of integrands, whose running
     integrals come back as `totals`. It may jump at `breaks`, which come in any order and may lie anywhere.
     Where a break meets a report time, derivatives are those of moving the break later. Equal breaks
-    share one derivative, which goes to one of them.
+    share one derivative, which goes to one of them. With `events`, first derivatives also follow the jumps
+    that comparisons in the field trigger at other times.
 
     `tolerance` is the relative error aimed at in every component over the whole horizon. With `step`, steps
     have that length and end early only at a break; if they miss the tolerance, the code says so.
@@ -65,7 +68,9 @@ def solve_ode(
 
     ts = jnp.asarray(ts, dtype=float)
     traced, shapes = jax.make_jaxpr(slopes, return_shape=True)(ts[0], leaves)
-    problem = Problem.of(traced, leaves, ts, breaks, tolerance, max_steps, step)
+    find_gaps = jax.make_jaxpr(functools.partial(triggers, slopes, kinks=False, timed=True))
+    gaps = find_gaps(ts[0], leaves) if events else None
+    problem = Problem.of(traced, gaps, leaves, ts, breaks, tolerance, max_steps, step)
     inputs, problem_tree = jax.tree.flatten(problem)
     final_types, tree = jax.tree.flatten(shapes)
     row_types = [jax.ShapeDtypeStruct((len(ts), *leaf.shape), leaf.dtype) for leaf in final_types]
@@ -100,7 +105,7 @@ class _Loop:
 
     def forward(self, inputs: Leaves, moved: Positions, order: int, abreast: bool) -> Leaves:
         unrolled = abreast or (order == 1 and self.scalars <= _MOST_SCALARS_UNROLLED)
-        rebuild = functools.partial(self._rebuild, packed=not unrolled, adaptive=bool(moved))
+        rebuild = functools.partial(self._rebuild, packed=not unrolled, differentiated=bool(moved))
         if unrolled:
             rows, final, code = walking.by_windows(rebuild, inputs, moved, abreast)
         else:
@@ -111,13 +116,17 @@ class _Loop:
         return [*(_spoiled([*rows, *final], code) if moved else [*rows, *final]), code.astype(float)]
 
     def pullback(self, inputs: Leaves, moved: Positions, cotangents: Leaves, wanted: Positions) -> Leaves:
-        rebuild, count = functools.partial(self._rebuild, packed=True, adaptive=True), len(cotangents) // 2
+        rebuild, count = (
+            functools.partial(self._rebuild, packed=True, differentiated=True),
+            len(cotangents) // 2,
+        )
         pairs = zip(cotangents[:count], cotangents[count:-1], strict=True)
         weights = rebuild(inputs).pack(
             [jnp.concatenate([rows[:-1], rows[-1:] + last]) for rows, last in pairs]
         )
         return reverse.pullback(rebuild, inputs, moved, weights, wanted)
 
-    def _rebuild(self, inputs: list[Any], *, packed: bool, adaptive: bool) -> Problem:
-        problem = self.rebuild(inputs)
-        return dataclasses.replace(problem, packed=packed, step=None if adaptive else problem.step)
+    def _rebuild(self, inputs: list[Any], *, packed: bool, differentiated: bool) -> Problem:
+        """Derivatives need steps that adapt, and only they need the gaps."""
+        unwanted: dict[str, Any] = {"step": None} if differentiated else {"gap_jaxpr": None}
+        return dataclasses.replace(self.rebuild(inputs), packed=packed, **unwanted)

@@ -51,9 +51,8 @@ class Step(NamedTuple):
 
 def take_step(problem: Problem, t0: Array, t1: Array, y0: Leaves) -> Step:
     length = t1 - t0
-    # The first and last stages lie just inside the step, and so on the right side of a break at either end.
-    inset = jax.lax.stop_gradient(jnp.minimum(_resolution(problem.ts) / 4, length / 2))
-    slopes = lambda node, side, state: problem.slopes(t0 + node * length + side * inset, state)
+    margin = inset(problem.ts, length)
+    slopes = lambda node, side, state: problem.slopes(t0 + node * length + side * margin, state)
     find_stages = _looped_stages if problem.packed else _unrolled_stages
     stages = find_stages(slopes, length, y0[: problem.state_count], y0)
     coefficients = [_combine(weights, stages) for weights in _dense_weights()]
@@ -63,6 +62,11 @@ def take_step(problem: Problem, t0: Array, t1: Array, y0: Leaves) -> Step:
         rise=[length * slope for slope in stages[-1]],
         curve=Curve(t0, t1, [list(terms) for terms in zip(y0, stages[0], *coefficients, strict=True)]),
     )
+
+
+def inset(ts: Array, length: Array) -> Array:
+    """The first and last stages lie this far inside a step, and so on the right side of a break."""
+    return jax.lax.stop_gradient(jnp.minimum(_resolution(ts) / 4, length / 2))
 
 
 def _looped_stages(slopes: Callable[..., Leaves], length: Array, state: Leaves, y0: Leaves) -> list[Leaves]:

@@ -15,6 +15,7 @@ from equinox.internal import unvmap_any
 from jax import Array, lax
 
 from epijax._core.status import Status, first_failure
+from epijax._numerics.ode.events import past_events
 from epijax._numerics.ode.problem import Leaves, Problem
 from epijax._numerics.ode.steps import Control, Curve, Pace, Step, computed_once, take_step
 from epijax._numerics.trees import row, select, with_row
@@ -201,7 +202,10 @@ def _covered(curve: Curve, times: Array, earlier: Leaves) -> Leaves:
 def step_over(problem: Problem, span: Span, y: Leaves) -> Step:
     """The step, with each of its ends tied to the knot that it lies on, if any."""
     before, after = row(problem.knots, span.piece), row(problem.knots, span.piece + 1)
-    return take_step(problem, _tied(span.t0, before), _tied(span.t1, after), y)
+    step = take_step(problem, _tied(span.t0, before), _tied(span.t1, after), y)
+    if problem.gap_jaxpr is None:
+        return step
+    return step._replace(end=past_events(problem, span.t0, span.t1, y, step.end))
 
 
 @jax.custom_jvp

@@ -17,10 +17,10 @@ from epijax._core.result import KEPT, Result
 from epijax._core.solver import solver
 from epijax._core.status import Status, first_failure
 from epijax._numerics.gauss_newton import Minimum, Quadratic, gauss_newton, unsearched
-from epijax._numerics.implicit import Push, implicit
+from epijax._numerics.implicit import Push, implicit, undefined_derivatives
 from epijax._numerics.trees import select, with_row
 from epijax._tools.fitting.likelihood import Problem, Series
-from epijax._tools.fitting.uncertainty import Standing, covariance_and_standing, without_derivatives
+from epijax._tools.fitting.uncertainty import Standing, covariance_and_standing
 from epijax._tools.free import FreeParameters
 from epijax.noise import Noise
 
@@ -77,7 +77,7 @@ def maximise(problem: Problem, space: FreeParameters, effort: Effort) -> Maximum
         standing = jnp.where(
             (freedom < 1) & (standing == Standing.ESTIMATED), Standing.UNDETERMINED, standing
         )
-    covariance = without_derivatives(covariance, x)
+    covariance += undefined_derivatives(x)
     errors = jnp.sqrt(jnp.diag(covariance)) + jnp.where(standing == Standing.ESTIMATED, 0.0, jnp.nan)
     explained = jnp.all(ravel_pytree(at(x).explained(means))[0])
     return Maximum(

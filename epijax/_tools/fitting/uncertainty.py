@@ -51,16 +51,3 @@ def covariance_and_standing(
     cases = {Standing.FIXED: low >= high, Standing.ON_BOUND: on_bound, Standing.UNDETERMINED: undetermined}
     standing = jnp.select(list(cases.values()), [int(case) for case in cases], int(Standing.ESTIMATED))
     return inverse * units, standing
-
-
-@jax.custom_jvp
-def without_derivatives(value: Array, inputs: Array) -> Array:
-    """`value`, with derivatives in `inputs` that are NaN rather than a plausible zero."""
-    return value
-
-
-@without_derivatives.defjvp
-def _without_derivatives_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    return without_derivatives(*primals), jnp.full_like(primals[0], jnp.nan) * tangents[1].sum()

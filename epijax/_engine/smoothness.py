@@ -1,0 +1,72 @@
+"""Kinks and jumps that the state triggers, such as a hospital's capacity, and what they spoil.
+
+Collocation knows nothing of when they are triggered. So where its field jumps, derivatives would be wrong.
+A planner would also miss the gain from putting off a jump in the rates or costs, and so the optimum.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from epijax._core.status import Status, first_failure
+from epijax._engine.game import Game
+from epijax._engine.system import System
+from epijax._numerics.boundary.solution import Piece, Solution
+from epijax._numerics.implicit import undefined_derivatives
+from epijax._numerics.jumps import SIDESTEP, first_crossing, have_crossed
+from epijax._numerics.loops import map_first
+from epijax._numerics.switches import switching_outputs, triggers
+
+
+def solve_checked(game: Game, tolerance: Any, max_intervals: int, wanted: Array) -> tuple[Solution, Array]:
+    """`game.solve`, with NaN for the derivatives that a jump spoils, and a failure for such an optimum."""
+    solution, code = game.solve(tolerance, max_intervals, wanted)
+    if not rough_parts(game.system, kinks=game.chooser == "planner"):
+        return solution, code
+    in_model, in_field = _jumps_along(game, solution)
+    points = solution.mesh.points + undefined_derivatives((game.model, game.given), in_field)
+    code = first_failure((code == 0, code), (~(in_model & (game.chooser == "planner")), Status.NOT_SMOOTH))
+    return solution._replace(mesh=solution.mesh._replace(points=points)), code
+
+
+def _jumps_along(game: Game, solution: Solution) -> Array:
+    """Whether the rates or costs jump on the path, and whether the field does."""
+    game, solution = lax.stop_gradient((game, solution))
+    system = game.system
+
+    def gaps(t: Array, z: Array) -> Array:
+        at = game.instant(t, *jnp.split(z, 2))
+        actions = game.choose(at)
+        faced = lambda t, people: system.situation(t, people, actions, actions)
+        # The planner's field holds the slopes of the rates, which jump at a kink.
+        return triggers(faced, t, at.people, kinks=game.chooser == "planner")
+
+    def values(t: Array, z: Array) -> tuple[Any, Any]:
+        at = game.instant(t, *jnp.split(z, 2))
+        actions = game.choose(at)
+        now = system.situation(t, at.people, actions, actions)
+        return (list(now.rates.values()), now.costs, now.births), game.field(t, z)
+
+    def inspect(piece: Piece) -> Array:
+        gaps_at = lambda fraction: gaps(*piece.at(fraction))
+        sidestep = SIDESTEP * (game.last - game.first) / (piece.t1 - piece.t0)
+        crossing = first_crossing(gaps_at, lambda fraction: values(*piece.at(fraction)), sidestep)
+        crossed = jnp.any(have_crossed(gaps_at(0.0), gaps_at(1.0))) & (sidestep < 1)
+        return jnp.stack([crossed & _any(part) for part in crossing.jumps])
+
+    return map_first(solution.mesh.intervals, inspect, solution.pieces()).any(axis=0)
+
+
+def rough_parts(system: System, *, kinks: bool) -> list[str]:
+    """The rates and costs whose formulas may jump, or with `kinks` also bend, as the state changes."""
+    t = jnp.zeros(())
+    actions = system.baseline(t)
+    parts = lambda state: system.labelled(system.situation(t, state, actions, actions))
+    rates, money = switching_outputs(parts, system.start, kinks=kinks)
+    return [label for label, is_rough in (rates | money).items() if is_rough]
+
+
+def _any(tree: Any) -> Array:
+    return jnp.any(jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)]))

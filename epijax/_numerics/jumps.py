@@ -1,0 +1,54 @@
+"""Finding where, along a short line, a function jumps because one of its comparisons has changed sides."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+# How far to each side of a crossing to look, as a share of the horizon: well clear of rounding error.
+SIDESTEP = 1e-11
+_HALVINGS = 52
+
+
+class Crossing(NamedTuple):
+    """`causes` marks the gaps that pass through zero there, and `jumps` the values that jump."""
+
+    fraction: Array
+    causes: Array
+    before: Any
+    after: Any
+    jumps: Any
+
+
+def have_crossed(first: Array, later: Array) -> Array:
+    """Reaching zero counts and leaving it does not, so a guard on an empty compartment is no crossing."""
+    return (abs(first) > 0) & (jnp.sign(first) * jnp.sign(later) <= 0)
+
+
+def first_crossing(
+    gaps: Callable[[Array], Array], values: Callable[[Array], Any], sidestep: Array
+) -> Crossing:
+    """The first point of [0, 1] at which one of `gaps` reaches zero. It has no derivatives."""
+    start = gaps(jnp.zeros(()))
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low + high) / 2
+        is_past = jnp.any(have_crossed(start, gaps(middle)))
+        return jnp.where(is_past, low, middle), jnp.where(is_past, middle, high)
+
+    _, fraction = lax.fori_loop(0, _HALVINGS, halve, (jnp.zeros(()), jnp.ones(())))
+    around = fraction + sidestep * jnp.array([-4.0, -1.0, 1.0, 4.0])
+    near_gaps, near_values = jax.vmap(gaps)(around), jax.vmap(values)(around)
+    causes = have_crossed(start, near_gaps[2]) & ~_is_jump(near_gaps)
+    before, after = (jax.tree.map(lambda rows, k=k: rows[k], near_values) for k in (1, 2))
+    jumps = jax.tree.map(lambda rows: _is_jump(rows) & jnp.any(causes), near_values)
+    return Crossing(fraction, causes, before, after, jumps)
+
+
+def _is_jump(samples: Array) -> Array:
+    """Across a kink or a root the change shrinks as the two sides close in. Across a jump it does not."""
+    near, far = abs(samples[2] - samples[1]), abs(samples[3] - samples[0])
+    return (near > 0.6 * far) & (near > 1e-9 * (abs(samples[1]) + abs(samples[2])))
