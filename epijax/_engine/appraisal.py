@@ -66,7 +66,7 @@ class GivenAppraisal(Appraisal):
 @solver
 def _valuation(model: Any, ts: Array, given: dict[str, Any], tolerance: ArrayLike) -> Answer:
     game = Game.of(model, ts, "given", given)
-    solution, code = solve_checked(
+    game, solution, code = solve_checked(
         game, tolerance, 2 * DEFAULT_INTERVALS, wanted=jnp.all(jnp.isfinite(game.start()))
     )
     values = jax.vmap(lambda t: game.instant(t, *jnp.split(solution.at(t), 2)).values, out_axes=1)(ts)

@@ -35,7 +35,7 @@ def _chosen_path(model: Any, ts: Array, chooser: Chooser, tolerance: float, max_
     fault = first_failure(
         (fault == 0, fault), (~jnp.any(strays(fixed, lax.stop_gradient(ts[0]))), Status.INVALID_PARAMETERS)
     )
-    solution, code = solve_checked(game, tolerance, max_intervals, wanted=fault == 0)
+    game, solution, code = solve_checked(game, tolerance, max_intervals, wanted=fault == 0)
 
     def integrands(t: Array, z: Array, span: Span) -> Any:
         at = game.instant(t, *jnp.split(z, 2))

@@ -3,6 +3,9 @@
 A compartment that starts with people in it is held as its logarithm. One that starts empty has none: if the
 first cases feed it, as they do a latent stage, it is `asinh(size / seed)`, where the seed is the current size
 of the compartment that started smallest. Any other is held as it is.
+
+A group that isolates fully loses its cases exponentially, and when it stops their logarithm leaps. So a
+search that fails tries again with a small `blend` of each compartment's total added inside the logarithm.
 """
 
 from typing import Any, NamedTuple, Self
@@ -26,6 +29,9 @@ class Coordinates(NamedTuple):
     # None where a model's structure rules them out, which halves the work of a simple one.
     relative: Array | None
     reachable: Array | None
+    # By compartment and group: the first shares of each compartment's total. None without groups.
+    shares: Array | None
+    blend: Array
 
     @classmethod
     def of(cls, system: System, t0: Array, *, explore: bool) -> Self:
@@ -40,14 +46,19 @@ class Coordinates(NamedTuple):
             system.compartments, system.situation(t0, start, actions, actions).rates
         ).passed_through()
         has_stages = passed_through.sum() > 1
+        by_group = start.reshape(len(start), -1)
+        totals = by_group.sum(axis=1, keepdims=True)
+        shares = by_group / jnp.where(totals > 0, totals, 1.0) if start[0].size > 1 else None
         if not (explore or has_stages):
-            return cls(logarithmic, seed, None, None)
+            return cls(logarithmic, seed, None, None, shares, jnp.zeros(()))
         reachable, fed = _explore(system, t0, start, actions)
         relative = fed & np.repeat(passed_through, start[0].size) & ~logarithmic
-        return cls(logarithmic, seed, relative if has_stages else None, reachable)
+        return cls(logarithmic, seed, relative if has_stages else None, reachable, shares, jnp.zeros(()))
 
     def of_start(self, sizes: Array) -> Array:
-        u = jnp.where(self.logarithmic, jnp.log(jnp.where(self.logarithmic, sizes, 1.0)), sizes)
+        u = jnp.where(
+            self.logarithmic, jnp.log(jnp.where(self.logarithmic, self._blended(sizes), 1.0)), sizes
+        )
         if self.relative is None:
             return u
         return jnp.where(self.relative, jnp.arcsinh(self.relative * sizes * jnp.exp(-self._at_seed(u))), u)
@@ -62,11 +73,13 @@ class Coordinates(NamedTuple):
         if self.relative is not None:
             sign, fade = self._sinh_parts(u)
             sizes *= jnp.where(self.relative, sign * (1 - fade) / 2, 1.0)
-        return jnp.where(self.linear, u, sizes)
+        sizes = self._blended(jnp.where(self.linear, u, sizes), undo=True)
+        # Undoing a blend can leave a compartment that has all but emptied a little below zero.
+        return jnp.where(self.logarithmic & (sizes < 0), 0.0, sizes) if exact else sizes
 
     def velocity(self, u: Array, change: Array) -> Array:
         """du/dt, given the change in `sizes(u)`."""
-        per_person = change * jnp.exp(-self._exponent(u, exact=False))
+        per_person = self._blended(change) * jnp.exp(-self._exponent(u, exact=False))
         if self.relative is None:
             return per_person
         sign, fade = self._sinh_parts(u)
@@ -76,6 +89,14 @@ class Coordinates(NamedTuple):
     def seed_share(self, u: Array) -> Array:
         sizes = self.sizes(u)
         return jnp.where(jnp.any(self.seed), self._at_seed(sizes) / jnp.sum(sizes), 1.0)
+
+    def _blended(self, sizes: Array, *, undo: bool = False) -> Array:
+        if self.shares is None:
+            return sizes
+        totals = jnp.sum(sizes.reshape(self.shares.shape), axis=1, keepdims=True, where=self.shares > 0)
+        return (
+            sizes + (-self.blend / (1 + self.blend) if undo else self.blend) * (self.shares * totals).ravel()
+        )
 
     def _exponent(self, u: Array, exact: bool) -> Array:
         exponent = jnp.where(self.logarithmic, u, 0.0)

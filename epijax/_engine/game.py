@@ -27,6 +27,7 @@ from epijax._numerics.small_matrices import solve
 
 Chooser = Literal["nash", "planner", "given"]
 DEFAULT_INTERVALS = 2048
+_BLEND = 0.01
 _CONDITIONS = {"nash": NASH, "planner": PLANNER}
 
 
@@ -56,8 +57,8 @@ class Game(eqx.Module):
     def system(self) -> System:
         return System(self.model)
 
-    def solve(self, tolerance: Any, max_intervals: int, wanted: Array) -> tuple[Solution, Array]:
-        """The solution and its status code."""
+    def solve(self, tolerance: Any, max_intervals: int, wanted: Array) -> tuple[Self, Solution, Array]:
+        """This game in the coordinates that solved it, the solution and its status code."""
         fixed = lax.stop_gradient(self)
         # Searches start from no response (0), from acting as if today would last (1), or from the same
         # values amplified until they hold the epidemic near its seed.
@@ -66,10 +67,15 @@ class Game(eqx.Module):
             {"nash": [1.0, 0.0], "planner": [0.0, suppressing], "given": [1.0]}[self.chooser]
         )
         starts = amplifications[:, None] * fixed._frozen_values()
-        found = attempts.solve(
-            fixed, starts, tolerance, wanted, max_intervals, minimise=self.chooser == "planner"
+        minimise, can_ease = self.chooser == "planner", self.coordinates.shares is not None
+        found = attempts.solve(fixed, starts, tolerance, wanted, max_intervals, minimise, can_ease)
+        game = self.eased(found.eased)
+        return game, differentiable(game, found), found.code
+
+    def eased(self, wanted: Array) -> Self:
+        return eqx.tree_at(
+            lambda game: game.coordinates.blend, self, jnp.where(wanted, _BLEND, jnp.zeros(()))
         )
-        return differentiable(self, found), found.code
 
     def instant(self, t: Array, u: Array, values: Array) -> Instant:
         shape = (-1, *self.system.groups)

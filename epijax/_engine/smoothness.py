@@ -20,15 +20,17 @@ from epijax._numerics.loops import map_first
 from epijax._numerics.switches import switching_outputs, triggers
 
 
-def solve_checked(game: Game, tolerance: Any, max_intervals: int, wanted: Array) -> tuple[Solution, Array]:
+def solve_checked(
+    game: Game, tolerance: Any, max_intervals: int, wanted: Array
+) -> tuple[Game, Solution, Array]:
     """`game.solve`, with NaN for the derivatives that a jump spoils, and a failure for such an optimum."""
-    solution, code = game.solve(tolerance, max_intervals, wanted)
+    game, solution, code = game.solve(tolerance, max_intervals, wanted)
     if not rough_parts(game.system, kinks=game.chooser == "planner"):
-        return solution, code
+        return game, solution, code
     in_model, in_field = _jumps_along(game, solution)
     points = solution.mesh.points + undefined_derivatives((game.model, game.given), in_field)
     code = first_failure((code == 0, code), (~(in_model & (game.chooser == "planner")), Status.NOT_SMOOTH))
-    return solution._replace(mesh=solution.mesh._replace(points=points)), code
+    return game, solution._replace(mesh=solution.mesh._replace(points=points)), code
 
 
 def _jumps_along(game: Game, solution: Solution) -> Array:

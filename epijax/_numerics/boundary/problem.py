@@ -1,7 +1,7 @@
 """What a boundary problem supplies, and the mesh that it is solved on."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,6 +20,9 @@ class Span(NamedTuple):
 
 class Problem(Protocol):
     """A pytree. A point z is the states u followed by as many costates λ."""
+
+    def eased(self, wanted: Array) -> Self:
+        """If `wanted`, the same problem in coordinates that are more forgiving but less exact."""
 
     def start(self) -> Array:
         """u at the first time."""

@@ -39,6 +39,7 @@ class Plan(NamedTuple):
     rollout_tolerance: Array
     most_rollouts: Array
     handover: Array
+    eased: Array
 
 
 class Found(NamedTuple):
@@ -47,6 +48,7 @@ class Found(NamedTuple):
     quartics: Array
     cost: Array
     code: Array
+    eased: Array
 
     @classmethod
     def blank(cls, problem: Problem, nodes: int, costates: Array | float = 0.0) -> "Found":
@@ -55,7 +57,8 @@ class Found(NamedTuple):
         times = jnp.where(jnp.arange(nodes) == 0, stops[0], stops[-1])
         points = jnp.broadcast_to(jnp.concatenate([start, costates + 0 * start]), (nodes, 2 * len(start)))
         zeros, infinity = jnp.zeros_like(points), jnp.full((), jnp.inf, dtype=float)
-        return cls(Mesh(times, points, jnp.int32(1)), zeros, zeros, infinity, jnp.int32(Status.NOT_CONVERGED))
+        mesh, code = Mesh(times, points, jnp.int32(1)), jnp.int32(Status.NOT_CONVERGED)
+        return cls(mesh, zeros, zeros, infinity, code, jnp.asarray(False))
 
 
 class _Workspace(NamedTuple):
@@ -85,7 +88,11 @@ class _State(NamedTuple):
 
 
 def search(problem: Problem, plan: Plan, tolerance: Array, nodes: int, minimise: bool) -> tuple[Found, Array]:
-    """A solution and the cost of the last roll-out. If `minimise`, each roll-out must lower that cost."""
+    """A solution and the cost of the last roll-out. If `minimise`, each roll-out must lower that cost.
+
+    A search that fails has an infinite cost, unless all it lacked was room to refine its mesh.
+    """
+    problem = problem.eased(plan.eased > 0)
 
     def iterate(now: _State) -> _State:
         spare = now.workspace
@@ -168,7 +175,9 @@ def search(problem: Problem, plan: Plan, tolerance: Array, nodes: int, minimise:
         code=zero,
     )
     last = lax.while_loop(lambda now: ~now.finished, iterate, first)
-    found = Found(last.mesh, last.errors.slopes, last.errors.quartics, last.errors.cost, last.code)
+    has_cost = (last.code == 0) | ((last.code == Status.INACCURATE) & (last.errors.cost_scale > 0))
+    cost = jnp.where(has_cost, last.errors.cost, jnp.inf)
+    found = Found(last.mesh, last.errors.slopes, last.errors.quartics, cost, last.code, plan.eased > 0)
     return found, last.rollout_cost
 
 
