@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from epijax._numerics.dependence import is_affine
 from epijax._numerics.implicit import Push, implicit, with_jacobian
-from epijax._numerics.small_matrices import inverse, product, solve
+from epijax._numerics.small_matrices import inverse, inverse_with_signs, product, solve
 
 _MAX_STEPS = 100
 
@@ -92,7 +92,10 @@ class Box(NamedTuple):
             x, last_step, limit, _, steps = carry
             slope, jacobian = with_jacobian(lambda x: self.slope(x, parameters), x)
             free = _is_free(x, slope, jacobian, low, high)
-            newton = solve(_held(jacobian, free), jnp.where(free, -slope, 0.0))
+            held, pull = _held(jacobian, free), jnp.where(free, -slope, 0.0)
+            response, negative_pivots = inverse_with_signs(held)
+            # Where Newton's step would lead to a saddle, each x heeds only its own slope.
+            newton = jnp.where(negative_pivots > 0, pull / jnp.diagonal(held), product(response, pull))
             step = jnp.where(jnp.diagonal(jacobian) > 0, newton, -jnp.sign(slope) * (width + abs(x)))
             limit = jnp.where(step * last_step < 0, abs(last_step) / 2, 1.5 * limit)
             target = jnp.clip(x + jnp.clip(step, -limit, limit), low, high)

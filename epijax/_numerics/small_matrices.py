@@ -19,14 +19,14 @@ def solve(matrix: Array, right: Array) -> Array:
 
 
 def inverse(matrix: Array) -> Array:
-    return inverse_with_sign(matrix)[0]
+    return inverse_with_signs(matrix)[0]
 
 
-def inverse_with_sign(matrix: Array) -> tuple[Array, Array]:
-    """The inverse by Gauss-Jordan elimination in place, and whether the determinant is negative."""
+def inverse_with_signs(matrix: Array) -> tuple[Array, Array]:
+    """The inverse by Gauss-Jordan elimination in place, and how many of its pivots are negative."""
     size = len(matrix)
     if size == 1:
-        return 1 / matrix, matrix[0, 0] < 0
+        return 1 / matrix, jnp.int32(matrix[0, 0] < 0)
     if size > 2 * _BLOCK:
         return _inverse_by_blocks(matrix)
 
@@ -36,9 +36,9 @@ def inverse_with_sign(matrix: Array) -> tuple[Array, Array]:
         pivot = row(column, k)[0]
         pivot_row = jnp.where(is_pivot, 1.0, row(rows, k)) / pivot
         others = jnp.where(is_pivot, 0.0, rows) - column * pivot_row
-        return jnp.where(is_pivot[:, None], pivot_row, others), negative ^ (pivot < 0)
+        return jnp.where(is_pivot[:, None], pivot_row, others), negative + (pivot < 0)
 
-    return lax.fori_loop(0, size, eliminate, (matrix, jnp.asarray(False)))
+    return lax.fori_loop(0, size, eliminate, (matrix, jnp.int32(0)))
 
 
 def _inverse_by_blocks(matrix: Array) -> tuple[Array, Array]:
@@ -48,14 +48,14 @@ def _inverse_by_blocks(matrix: Array) -> tuple[Array, Array]:
     def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         (rows, negative), first = carry, k * _BLOCK
         columns = lax.dynamic_slice_in_dim(rows, first, _BLOCK, axis=1)
-        block, flips = inverse_with_sign(lax.dynamic_slice_in_dim(columns, first, _BLOCK))
+        block, flips = inverse_with_signs(lax.dynamic_slice_in_dim(columns, first, _BLOCK))
         rows = lax.dynamic_update_slice_in_dim(rows, jnp.zeros_like(columns), first, axis=1)
         pivot_rows = block @ lax.dynamic_slice_in_dim(rows, first, _BLOCK)
         pivot_rows = lax.dynamic_update_slice_in_dim(pivot_rows, block, first, axis=1)
         rows = lax.dynamic_update_slice_in_dim(rows - columns @ pivot_rows, pivot_rows, first, axis=0)
-        return rows, negative ^ flips
+        return rows, negative + flips
 
-    rows, negative = lax.fori_loop(0, len(square) // _BLOCK, eliminate, (square, jnp.asarray(False)))
+    rows, negative = lax.fori_loop(0, len(square) // _BLOCK, eliminate, (square, jnp.int32(0)))
     return rows[:size, :size], negative
 
 

@@ -54,6 +54,14 @@ def test_a_schedule_passes_through_its_points_and_integrates_exactly(kind):
     np.testing.assert_allclose(by_group.integral(0, 5), area(times) * np.array([1, 2]))
 
 
+def test_power_cost_and_its_derivatives_at_zero():
+    np.testing.assert_allclose(
+        ej.PowerCost(3, 2.5)(np.array([-0.4, 0, 0.4])), np.array([1, 0, 1]) * 3 * 0.4**2.5 / 2.5
+    )
+    hessian = jax.jit(jax.hessian(lambda v: ej.PowerCost(v[1], v[2])(v[0])))(np.array([0, 3.0, 2]))
+    np.testing.assert_allclose(hessian, np.diag([3, 0, 0]), atol=1e-14)
+
+
 def declared(**members):
     return type("Mistaken", (Distancing,), members)()
 

@@ -45,6 +45,32 @@ def test_the_planner_switches_to_suppression_when_it_is_cheaper():
     assert suppressing.cost == approx(73.25, abs=0.005)  # mitigation would cost 73.36
 
 
+def test_a_regime_that_runs_out_of_mesh_does_not_leave_the_dearer_one_to_win():
+    for model in (GAME.replace(harm=10.9), GAME.replace(harm=11)):
+        least = model.planner(TS).cost
+        for tolerance in np.geomspace(1e-8, 1e-12, 9):
+            try:
+                assert model.planner(TS, tolerance=tolerance, max_intervals=2048).cost == approx(least)
+            except ej.SolveError as error:
+                assert error.status == ej.Status.INACCURATE
+
+
+def test_a_group_that_isolates_until_its_cases_all_but_vanish():
+    model = TWO_GROUPS.replace(beta=1.6, gamma=0.2, harm=(10, 300))
+    path = model.equilibrium(TS, max_intervals=2048)
+    assert path.regret < 1e-6 * path.cost
+    assert path["I"].min() >= 0
+    chosen, sizes = np.asarray(path["x"]), np.asarray(model.sizes)
+
+    def field(t, y):
+        x = np.array([np.interp(t, TS, column) for column in chosen.T])
+        cases = 1.6 * (1 - x) * y[:2] * (np.asarray(model.contacts) @ (y[2:] / sizes))
+        return np.append(-cases, cases - 0.2 * y[2:])
+
+    replayed = solve_ivp(field, (0, 365), np.append(path["S"][0], path["I"][0]), rtol=1e-6, max_step=0.5)
+    np.testing.assert_allclose(path["S"][-1], replayed.y[:2, -1], rtol=2e-3)
+
+
 def test_a_bound_binds_exactly():
     assert TWO_GROUPS.equilibrium(TS)["x"].max(axis=0)[1] == 1
 

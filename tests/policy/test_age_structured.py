@@ -65,6 +65,14 @@ def test_doses_never_exceed_the_supply_or_drive_a_compartment_negative(supply, a
     assert np.all(np.diff(doses(path).sum(axis=1)) <= 5 * supply * (1 + 1e-6))
 
 
+def test_the_planner_finds_a_minimum_though_either_side_can_avoid_a_contact():
+    path = MODEL.planner(np.linspace(0, 365, 731))
+    replay = lambda x: MODEL.simulate(path.ts, {"x": ej.Schedule(path.ts, x, "linear")}).cost
+    assert replay(path["x"]) == pytest.approx(float(path.cost), rel=1e-3)
+    for change in np.random.default_rng(0).normal(0, 0.03, (10, 3)):
+        assert replay(np.clip(path["x"] + change, 0, 1)) > path.cost
+
+
 def test_the_us_model_holds_the_published_contacts_population_and_fatality(real_data):
     model = united_states(real_data)
     assert model.replace(beta=0.2, gamma=0.2).reproduction_number() == pytest.approx(15.850, abs=5e-4)

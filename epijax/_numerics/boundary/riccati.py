@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epijax._numerics.loops import repeat
-from epijax._numerics.small_matrices import inverse_with_sign, product
+from epijax._numerics.small_matrices import inverse_with_signs, product
 from epijax._numerics.trees import row, with_row
 
 # A state that is exactly zero may have an astronomical gain; it must multiply to zero, not to NaN.
@@ -48,9 +48,9 @@ def eliminate(left: Array, right: Array, gain: Array) -> tuple[Array, Array, Arr
     """
     n = len(gain)
     pivot = jnp.hstack([right[:, :n] + product(right[:, n:], gain), left[:, n:]])
-    inverse, negative = inverse_with_sign(pivot)
+    inverse, negative = inverse_with_signs(pivot)
     factor = jnp.hstack([-product(inverse, jnp.hstack([left[:, :n], right[:, n:]])), inverse])
-    return factor, jnp.clip(factor[n:, :n], -_LARGEST_GAIN, _LARGEST_GAIN), negative ^ bool(n % 2)
+    return factor, jnp.clip(factor[n:, :n], -_LARGEST_GAIN, _LARGEST_GAIN), (negative + n) % 2 == 1
 
 
 def substitute(
