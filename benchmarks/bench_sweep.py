@@ -137,21 +137,27 @@ def sir_runs():
 
 
 def nash_paths():
-    def ours():
-        cost = lambda model: model.equilibrium([0, 365]).cost
+    def ours(grid, **settings):
+        cost = lambda model: model.equilibrium([0, 365], **settings).cost
         return ej.sweep(cost, ej.models.DistancingSIR(), grid=grid)["value"].values.ravel()
 
+    def race_with(settings):
+        times = per_point(lambda: ours(grid, **settings), 10_000, lambda: peer(tol), len(points), rounds=1)
+        label = ", ".join(f"{name}={value:.3g}" for name, value in settings.items()) or "the defaults"
+        report_race(f"  with {label}, against a solve_bvp loop", times, 25)
+
     grid = {"beta": np.linspace(0.2, 0.5, 100), "harm": np.linspace(1, 10, 100)}
-    indices, points = spread(grid, 12)
+    indices, points = spread(grid, 40)
     peer = lambda tol: [nash_by_solve_bvp(beta=beta, harm=harm, tol=tol)[0] for beta, harm in points]
-    reference = peer(1e-7)
-    report("10,000 Nash paths, first call", duration(seconds(ours)))
-    results = []
-    warm = seconds(lambda: results.append(ours()))
+    reference, results = peer(1e-7), []
+    report("10,000 Nash paths, first call", duration(seconds(lambda: results.append(ours(grid)))))
     assert np.isfinite(results[0]).all() and is_accurate(results[0][indices], reference)
     tol = loosest(TOLERANCES, peer, reference)
-    times = Race(warm / len(results[0]), warm_seconds(lambda: peer(tol), repeats=3) / len(points))
-    report_race("  against a solve_bvp loop", times, 25)
+    race_with({})
+    # Our loosest setting must hold at all 10,000 points, not just at those that the peer solves.
+    small = {"max_intervals": 256}
+    tolerance = loosest(TOLERANCES, lambda tolerance: ours(grid, tolerance=tolerance, **small), results[0])
+    race_with({"tolerance": tolerance} | small)
 
 
 def run():

@@ -6,14 +6,19 @@ import numpy as np
 import pytest
 from jax import lax
 
+import epijax as ej
 from epijax._numerics.box import Box
 from epijax._numerics.fixed_point import find_fixed_point, implicit_fixed_point
 from epijax._numerics.roots import bracketed_root, implicit_vector, rising_root
 
+SIR = ej.models.SIR()
 SQUARE_ROOTS = {
     "bracketed": lambda p: bracketed_root(lambda x: p - x * x, 0, 5, rising=False),
     "rising": lambda p: rising_root(lambda x: x * x - p, 0, 5),
     "vector": lambda p: implicit_vector(lambda x: x * x - p, jnp.sqrt(p)[None])[0],
+    "optimum": lambda p: (
+        ej.optimize(lambda m: m.beta**3 / 3 - p * m.beta, SIR, {"beta": (0, 5)}, tolerance=1e-13).model.beta
+    ),
     "box": lambda p: Box(lambda x, p: x * x - p, lambda p: (jnp.zeros(1), jnp.full(1, 5.0))).solve(p)[0],
 }
 

@@ -47,7 +47,7 @@ class Alerts(ej.CompartmentModel):
 def cost_by_scipy(x):
     beta, alert, cut, rest, cycle = x
     t, y, alerted = 0.0, [0.999, 0.001, 0.0], False
-    for stop in [*sorted({k * cycle + rest * half for k in range(4) for half in (0, 1)} - {0}), 200]:
+    for stop in sorted(min(k * cycle + rest * half, 200) for k in range(5) for half in (0, 1)):
         rate = beta * (0.7 if (t + stop) / 2 % cycle > rest else 1)
         while t < stop:
 

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from epijax._core.status import Status, first_failure
 from epijax._core.tracing import is_traced
+from epijax._numerics.implicit import keeping_rules
 from epijax._numerics.minimise.function import Function, Point, constraint_groups, evaluate
 from epijax._numerics.minimise.implicit import (
     Inputs,
@@ -279,7 +280,7 @@ def _conclude(run: _Run, setting: Setting) -> tuple[Minimum, Solution, Pattern]:
 
 @jax.jit
 def _with_derivatives(inputs: Inputs, minimum: Minimum, solution: Solution, pattern: Pattern) -> Minimum:
-    x, value, weights = differentiable(inputs, solution, pattern)
+    x, value, weights = keeping_rules(lambda: differentiable(inputs, solution, pattern))
     m, cuts = len(pattern.units), pattern.cuts
     multipliers = weights[:m].at[cuts.outputs].add(weights[m : -len(x)])[1:]
     return minimum._replace(x=x, value=value, multipliers=multipliers)

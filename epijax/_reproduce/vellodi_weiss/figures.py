@@ -143,11 +143,11 @@ def _optima_by_supply() -> Plot:
 
 def _distortions(models: list[VaccineAllocation]) -> Plot:
     sheet = _Sheet("5", f"First and second best (index {INDEX:g})", (2, 2), _SUPPLY_AXIS, _SUPPLIES)
-    sheet.panel(0, "Incentive distortion", "gain, of the first best's")
+    sheet.panel(0, "Incentive distortion", "share of the first best's gain")
     sheet.line(
         "second_best", relative_gain(models, "second_best", "first_best"), colour=_COLOUR["second_best"]
     )
-    sheet.panel(1, "Policy distortion", "gain, of the second best's")
+    sheet.panel(1, "Policy distortion", "share of the second best's gain")
     sheet.line("misperceived", relative_gain(models, "misperceived"), colour=COLOURS[5])
     _welfare_in_parts(sheet, 2, models)
     sheet.panel(3, "Marginal value of a dose", "welfare / c")
@@ -163,7 +163,7 @@ def _heuristics(models: list[VaccineAllocation]) -> Plot:
     for policy in HEURISTICS:
         sheet.panel(1, "Vaccine equivalent", "multiple of the supply")
         sheet.line(policy, [m.vaccine_equivalent(policy).multiple for m in models], colour=_COLOUR[policy])
-        sheet.panel(2, "Correlation", "gain, of the second best's")
+        sheet.panel(2, "Correlation", "share of the second best's gain")
         sheet.line(f"{policy}, ρ = 0", relative_gain(models, policy), "-", _COLOUR[policy])
         sheet.line(f"{policy}, ρ = −1", relative_gain(correlated, policy), "--", _COLOUR[policy])
     return sheet.done()
@@ -191,7 +191,7 @@ def _optima_by_index() -> Plot:
 
 def _by_index(models: list[VaccineAllocation]) -> Iterator[Plot]:
     sheet = _Sheet("9", f"Heuristics by infectiousness (supply {SUPPLY})", (1, 1), _INDEX_AXIS, _INDICES)
-    sheet.panel(0, "Gain over no vaccine", "of the second best's")
+    sheet.panel(0, "Gain over no vaccine", "share of the second best's gain")
     for policy in HEURISTICS:
         sheet.line(policy, relative_gain(models, policy), colour=_COLOUR[policy])
     yield sheet.done()

@@ -44,6 +44,7 @@ class Optimum(Result):
             errors = np.asarray(self.history[name])
             below.semilogy(steps, np.where(errors > 0, errors, np.nan), marker=".", label=name)
         below.set(xlabel="step", ylabel="error")
+        below.locator_params(axis="x", integer=True)
         below.legend(frameon=False)
         return figure
 
