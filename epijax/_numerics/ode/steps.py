@@ -91,6 +91,7 @@ def _unrolled_stages(slopes: Callable[..., Leaves], length: Array, state: Leaves
     return stages
 
 
+@jax.custom_jvp
 def computed_once(value: Array) -> Array:
     """`value`. XLA redoes cheap arithmetic for each of its readers, but never a division.
 
@@ -98,6 +99,12 @@ def computed_once(value: Array) -> Array:
     """
     positive = value > 0
     return value / (positive | ~positive).astype(value.dtype)
+
+
+@computed_once.defjvp
+def _computed_once_jvp(values: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
+    # The value's divisor, spread over many directions, would no longer be free. This cannot be transposed.
+    return computed_once(*values), computed_once(*changes)
 
 
 def _combine(weights: np.ndarray, stages: list[Leaves]) -> Leaves:

@@ -174,15 +174,19 @@ def by_windows(
 
         def fill(memory: Any, _: Walker, span: Span, attempt: Curve, accepted: Array) -> Any:
             curve = jax.tree.map(computed_once, select(accepted, attempt, memory[0]))
-            return curve, [_covered(curve, *pair) for pair in zip(parts, memory[1], strict=True)]
+            # Later times get a wrong value from this step, and the right one from a later step.
+            pairs = zip(parts, memory[1], strict=True)
+            return curve, [_covered(curve, part, part > curve.t0, earlier) for part, earlier in pairs]
 
-        window = [_curve_at(curve, part) for part in parts]
-        walker, (curve, window) = course.walk(
-            walker, fill, (curve, window), until=lax.stop_gradient(times[-1])
-        )
+        # The last window's curve stays out of this loop: XLA cannot drop what goes round two nested loops.
+        blank = (still, [start.y if abreast else repeated(start.y, width)] * len(parts))
+        later, (latest, filled) = course.walk(walker, fill, blank, until=lax.stop_gradient(times[-1]))
+        window = [
+            _covered(curve, part, part <= walker.t, new) for part, new in zip(parts, filled, strict=True)
+        ]
         window = [jnp.hstack(pieces) for pieces in zip(*window, strict=True)]
         rows = [lax.dynamic_update_slice_in_dim(*pair, first, 0) for pair in zip(rows, window, strict=True)]
-        return (walker, curve, rows), None
+        return (later, select(later.taken > walker.taken, latest, curve), rows), None
 
     still = Curve(start.t, start.t, [[y, *[jnp.zeros_like(y)] * 4] for y in start.y])
     firsts = np.arange(0, len(padded), width, dtype=np.uint32)
@@ -190,13 +194,9 @@ def by_windows(
     return [leaf[: len(ts)] for leaf in rows], walker.y, course.code(walker)
 
 
-_curve_at = jax.jit(Curve.at)
-
-
 @jax.jit
-def _covered(curve: Curve, times: Array, earlier: Leaves) -> Leaves:
-    """Later times get a wrong value from this step, and the right one from a later step."""
-    return select(times > curve.t0, curve.at(times), earlier)
+def _covered(curve: Curve, times: Array, where: Array, otherwise: Leaves) -> Leaves:
+    return select(where, curve.at(times), otherwise)
 
 
 def step_over(problem: Problem, span: Span, y: Leaves) -> Step:
