@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -75,15 +76,19 @@ def lockdown(objective, continuous_optimum):
     name = objective.__name__.replace("_", " ")
     schedule = ej.Schedule(np.linspace(0, HORIZON, DAYS, endpoint=False), np.zeros(DAYS))
     model = ej.models.SIR(beta=BETA, gamma=GAMMA, i0=I0, lockdown=schedule)
-    ours = lambda: float(ej.optimize(objective, model, {"lockdown.values": (0, STRICTEST)}).value)
+    free = {"lockdown.values": (0, STRICTEST)}
+    ours = lambda: float(ej.optimize(objective, model, free).value)
     report(f"{name}: first call", duration(seconds(ours)))
     peer = casadi_solver(objective)
     gap, error = abs(ours() / peer() - 1), abs(ours() / continuous_optimum - 1)
     report(f"{name}: optimum, and relative gap to CasADi's", f"{ours():.6f}, {gap:.0e}", gap < 1e-5)
     report(f"{name}: gap to the continuous-time optimum", f"{error:.3%}", error < 1e-3)
     report_race(f"{name}: against CasADi with IPOPT", race(ours, peer, rounds=7), target=1)
+    # CasADi's solver is built once, while a direct call traces the objective anew.
+    built = jax.jit(lambda model: ej.optimize(objective, model, free).value)
+    np.testing.assert_allclose(built(model), ours(), rtol=1e-8)
+    report_race(f"{name}: the same under jit", race(lambda: built(model), peer, rounds=7), target=1)
     # What the default method is chosen over.
-    free = {"lockdown.values": (0, STRICTEST)}
     by_jaxopt = lambda: ej.optimize(objective, model, free, optimizer="lbfgsb")
     steps = f"{by_jaxopt().steps} steps against {ej.optimize(objective, model, free).steps}"
     report(f"{name}: by L-BFGS-B", f"{duration(warm_seconds(by_jaxopt, repeats=3))}, {steps}")

@@ -73,7 +73,7 @@ class Schedule(Model):
         """The piece that holds `t`, how far along it `t` is, and the change in value over it."""
         # The solvers find a model's switch dates by reading its comparisons with t, this one included.
         knots = self.times[1:] if self.kind == "step" else self.times
-        passed = jnp.sum(t[..., None] >= knots, axis=-1) + (self.kind == "step")
+        passed = jnp.sum(t[..., None] >= knots, axis=-1, dtype=jnp.int32) + (self.kind == "step")
         piece, following = jnp.maximum(passed - 1, 0), jnp.minimum(passed, len(self.times) - 1)
         inside = following > piece
         width = jnp.where(inside, self.times[following] - self.times[piece], 1.0)

@@ -41,7 +41,10 @@ class Problem(eqx.Module):
         return jax.tree.leaves(_outputs(self, vector))
 
     def constraint_shapes(self) -> Shapes:
-        _, constraints, _ = _outputs.eval_shape(self, self.space.start)
+        if self.draws:
+            _, constraints, _ = _outputs.eval_shape(self, self.space.start)
+        else:
+            _, constraints = self.objective.result_types()
         return tuple((name, g.shape) for name, g in constraints.items())
 
 

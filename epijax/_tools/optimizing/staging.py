@@ -36,6 +36,9 @@ class Staged:
         results = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *jax.tree.leaves(argument))
         return jax.tree.unflatten(self.program.returns, results)
 
+    def result_types(self) -> Any:
+        return jax.tree.unflatten(self.program.returns, [var.aval for var in self.program.jaxpr.outvars])
+
 
 def stage(function: Callable[[Any], Any], argument: Any, read: Callable[[Any], Any]) -> Staged:
     """`read(function(argument))`, for any argument with the same structure and shapes."""
