@@ -86,7 +86,8 @@ def steady_states():
     memory = peak_megabytes()
     stored(10_000)
     report("  growth of peak memory for 10,000,000 on disk", f"{peak_megabytes() - memory:.0f} MB")
-    ratio = warm_seconds(lambda: ours(10_000), repeats=2) / warm_seconds(ours, repeats=3)
+    small, large = race(ours, lambda: ours(10_000), repeats=2)
+    ratio = large / small
     report("  time for ten times the points", f"{ratio:.3g}x (target about 10x)", ratio < 12)
 
 

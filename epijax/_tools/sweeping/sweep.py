@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 # Chunks are handed out and saved in blocks: enough of them that a kill loses little, and none of them large.
 _BLOCKS, _LARGEST_BLOCK_BYTES = 64, 2**24
-_BOOKKEEPING_BYTES = 256  # for a point's inputs and the text of its reason
+_BOOKKEEPING_BYTES = 512  # for a point's inputs and its reason; generous, so that quick blocks stay in cache
 _FEWEST_CHUNKS_ON_A_CPU = 16
 
 
