@@ -62,10 +62,9 @@ def speed():
     fit, exact = ours(), exact_estimate(start=scipy_fit(IN_BED, start))
     errors = [np.max(abs(found / exact - 1)) for found in (vector(fit), scipy_fit(IN_BED, start))]
     report("relative error, ours and SciPy's", f"{errors[0]:.1e}, {errors[1]:.1e}", errors[0] < 1e-6)
-    report_race(
-        "one fit with standard errors, against least_squares", race(ours, lambda: scipy_fit(IN_BED, start)), 5
-    )
-    unbounded = race(ours, lambda: scipy_fit(IN_BED, start, method="lm"))
+    bounded = race(ours, lambda: scipy_fit(IN_BED, start), rounds=31)
+    report_race("one fit with standard errors, against least_squares", bounded, 5)
+    unbounded = race(ours, lambda: scipy_fit(IN_BED, start, method="lm"), rounds=31)
     report("  against its MINPACK method, which has no bounds", f"{unbounded.peer / unbounded.ours:.3g}x")
 
     mean, start = np.asarray(fit.predictions), vector(fit)

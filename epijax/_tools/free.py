@@ -147,16 +147,16 @@ def _start_and_bounds(name: str, bounds: Any, model: Model, parts: dict[str, Mod
         )
         raise ValueError(f"the bounds of {name}, {pair}, {fault}")
     low, high = np.maximum(low, least), np.minimum(high, most)
-    if not is_traced(start) and not np.all(np.isfinite(np.clip(np.asarray(start), low, high))):
+    if not is_traced(start) and not np.isfinite(np.asarray(start).clip(low, high)).all():
         raise ValueError(f"{name} starts at infinity; give it a finite value or finite bounds")
     return start, low, high
 
 
 def _bound(bound: Any, absent: float, label: str, shape: tuple[int, ...]) -> Any:
     value: Any = absent if bound is None else bound
-    if not isinstance(value, int | float):
-        value = as_float_array(value, label)
-    if not is_traced(value):
+    if isinstance(value, int | float) and not math.isnan(value):
+        return np.full(shape, value, dtype=float)
+    if not is_traced(value := as_float_array(value, label)):
         value = np.asarray(value, dtype=float)
         if np.isnan(value).any():
             raise ValueError(f"{label} is NaN; use None for no bound")
