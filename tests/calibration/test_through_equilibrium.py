@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pandas as pd
+from numpyro import distributions
 
 import epijax as ej
 
@@ -28,3 +29,19 @@ def test_preferences_and_reporting_are_recovered_from_cases_and_distancing():
         assert abs(fit.estimates[name] - truth) < 3 * fit.standard_errors[name] < 0.05 * truth
     assert fit.observer.series["cases"].rate == fit.estimates["observer.cases.rate"]
     assert 0.02 < fit.noise["distancing"].scale < 0.04
+
+
+def test_the_posterior_of_harm_matches_quadrature():
+    model, ts, harms = ej.models.DistancingSIR(), np.linspace(0, 200, 11), np.linspace(3, 7, 81)
+    distancing = lambda m: m.equilibrium(ts)["x"]
+    curves = np.asarray(jax.jit(jax.vmap(lambda harm: distancing(model.replace(harm=harm))))(harms))
+    data = np.random.default_rng(0).normal(curves[40], 0.01)
+    weights = np.exp(-0.5 * np.sum((curves - data) ** 2, axis=1) / 0.01**2)
+    mean = np.average(harms, weights=weights)
+    spread = np.sqrt(np.average((harms - mean) ** 2, weights=weights))
+
+    priors, noise = {"harm": distributions.Uniform(3, 7)}, ej.noise.Gaussian(0.01)
+    sampled = ej.sample(distancing, model, data, priors, noise, draws=400, warmup=100, chains=1)
+    draws = ej.posterior_draws(sampled)["harm"]
+    assert abs(draws.mean() - mean) < 0.3 * spread
+    assert 0.8 < draws.std() / spread < 1.2
