@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from epijax._numerics.loops import repeat_while
 from epijax._numerics.small_matrices import inverse, product
 from epijax._numerics.trees import select
 
@@ -92,7 +93,7 @@ def gauss_newton(
 
     unknown = unsearched(expand, start)
     first = _Search(unknown, start, jnp.ones(()), unknown.local.curvature, jnp.ones(()), unknown.converged)
-    return lax.while_loop(lambda search: ~search.done, advance, first).best
+    return repeat_while(lambda search: ~search.done, advance, first).best
 
 
 def unsearched(expand: Callable[[Array], Quadratic], x: Array) -> Minimum:

@@ -1,4 +1,4 @@
-"""Loops over the used part of a buffer, whose cost follows the part used and not the buffer's size."""
+"""Loops that spare XLA needless work, such as on the unused part of a buffer."""
 
 import math
 from collections.abc import Callable
@@ -12,6 +12,17 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 
 _SHORTEST_CHUNK = 64
 _MOST_CHUNKS = 16
+
+
+def repeat_while(going: Callable[[Any], Array], step: Callable[[Any], Any], carry: Any) -> Any:
+    """`lax.while_loop`, for a large body and a condition that reads only one of the carried values.
+
+    XLA tests whether such a value is a counter by copying the body, in every round of its optimisation,
+    which can double the time to compile. It does not if the condition reads a second value.
+    """
+    return lax.while_loop(
+        lambda pair: going(pair[0]) & (pair[1] >= 0), lambda pair: (step(pair[0]), pair[1] + 1), (carry, 0)
+    )[0]
 
 
 @custom_vmap

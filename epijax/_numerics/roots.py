@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from epijax._numerics.implicit import keeping_rules
+from epijax._numerics.loops import repeat_while
 
 _MAX_STEPS = 300
 _SEARCHING, _ROOT, _NO_ROOT = 0, 1, 2
@@ -117,5 +118,5 @@ def _search(
         first, outcome = confirm(jnp.clip(lax.stop_gradient(guess), least, most))
     far = jnp.full_like(least, jnp.inf)
     start = _Search(first, -far, far, far, outcome, jnp.int16(0))
-    last = lax.while_loop(lambda search: search.outcome == _SEARCHING, advance, start)
+    last = repeat_while(lambda search: search.outcome == _SEARCHING, advance, start)
     return lax.stop_gradient(last.x), last.outcome == _ROOT

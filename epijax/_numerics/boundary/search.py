@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from epijax._core.status import Status, first_failure
 from epijax._numerics.boundary.collocation import linearise
@@ -16,6 +16,7 @@ from epijax._numerics.boundary.errors import Estimate, estimate, largest_relativ
 from epijax._numerics.boundary.problem import Mesh, Problem, largest_sizes
 from epijax._numerics.boundary.riccati import Solved, blank_factors
 from epijax._numerics.boundary.rollout import roll_out
+from epijax._numerics.loops import repeat_while
 from epijax._numerics.trees import row
 
 _MOST_NEWTON_STEPS = 25
@@ -174,7 +175,7 @@ def search(problem: Problem, plan: Plan, tolerance: Array, nodes: int, minimise:
         finished=jnp.asarray(False),
         code=zero,
     )
-    last = lax.while_loop(lambda now: ~now.finished, iterate, first)
+    last = repeat_while(lambda now: ~now.finished, iterate, first)
     has_cost = (last.code == 0) | ((last.code == Status.INACCURATE) & (last.errors.cost_scale > 0))
     cost = jnp.where(has_cost, last.errors.cost, jnp.inf)
     found = Found(last.mesh, last.errors.slopes, last.errors.quartics, cost, last.code, plan.eased > 0)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from epijax._numerics.loops import repeat_while
 from epijax._numerics.ode.problem import Leaves
 from epijax._numerics.ode.steps import Curve
 from epijax._numerics.ode.walking import Course, Rebuild, Span, Walker, repeated, step_over
@@ -78,7 +79,7 @@ def pullback(
     now = _Retreat(
         jnp.int32(max_steps + 1), jnp.int32(len(ts) - 1), _zeros(start.y), _zeros(chosen), by_times
     )
-    failed, now = lax.while_loop(
+    failed, now = repeat_while(
         lambda carried: carried[1].steps_left > 0, undo_stretch, (jnp.asarray(False), now)
     )
 

@@ -15,6 +15,7 @@ from equinox.internal import unvmap_any
 from jax import Array, lax
 
 from epijax._core.status import Status, first_failure
+from epijax._numerics.loops import repeat_while
 from epijax._numerics.ode.events import past_events
 from epijax._numerics.ode.problem import Leaves, Problem
 from epijax._numerics.ode.steps import Control, Curve, Pace, Step, computed_once, take_step
@@ -95,7 +96,7 @@ class Course:
             return active & is_active(walker), walker, memory
 
         # One condition for a whole batch: with one for each member, vmap would copy `memory` at every step.
-        return lax.while_loop(
+        return repeat_while(
             lambda carried: unvmap_any(carried[0]), attempt, (is_active(walker), walker, memory)
         )[1:]
 

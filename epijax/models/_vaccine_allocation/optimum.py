@@ -24,6 +24,7 @@ from jax.typing import ArrayLike
 
 from epijax._core.solver import solver
 from epijax._core.status import Status, first_failure
+from epijax._numerics.loops import repeat_while
 from epijax._numerics.roots import implicit_vector
 from epijax._numerics.tracking import Track, track_root
 from epijax._numerics.trees import select
@@ -197,6 +198,6 @@ def _search(planner: _Planner) -> _Candidate:
         return pending.at[cell, regime].set(False), best
 
     nothing = _Candidate(jnp.array(jnp.inf, float), _Point(*jnp.array([-2.0, 0.5, 0.5])), jnp.array(False))
-    _, best = lax.while_loop(lambda state: state[0].any(), refine, (crossings, nothing))
+    _, best = repeat_while(lambda state: state[0].any(), refine, (crossings, nothing))
     beaten = best.cost > cost_of(scanned, 2 * _ROUGH).min() * (1 + 10 * _ROUGH) + 1e-14 * stakes.danger
     return best._replace(cost=jnp.where(beaten, jnp.inf, best.cost))
