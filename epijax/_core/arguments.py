@@ -8,8 +8,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from epijax._core.model import as_float_array
+from epijax._core.model import Model, as_float_array
 from epijax._core.tracing import is_traced
+
+
+def require_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be an instance of epijax.Model, not {model!r}")
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:

@@ -138,6 +138,11 @@ def raise_if_invalid(model: Model) -> None:
     """Name the first bad parameter. Traced values pass: `is_valid` catches those."""
     label = type(model).__name__
     for field, values in _ranged_values(model):
+        if not eqx.is_array_like(values):
+            raise ValueError(
+                f"{label}: {field.name} holds {values!r}, which is not a number; "
+                "declare the field that holds it with equinox.field(static=True)"
+            )
         if not is_traced(values):
             allowed, values = range_of(field), np.asarray(values)
             for outside in values[~allowed.contains(values)]:

@@ -8,14 +8,13 @@ from typing import Any, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
 from epijax._core.model import Model, is_valid, raise_if_invalid
 from epijax._core.result import Result
 from epijax._core.status import SolveError, Status
-from epijax._core.tracing import is_traced
+from epijax._core.tracing import is_dynamic, is_traced
 
 Arguments = ParamSpec("Arguments")
 Outcome = TypeVar("Outcome")
@@ -46,10 +45,7 @@ def solver(solve: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
     @functools.wraps(solve)
     def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Outcome:
         leaves, structure = jax.tree.flatten((args, kwargs))
-        arrays = [
-            leaf if isinstance(leaf, jax.Array | np.ndarray | np.floating | float) else None
-            for leaf in leaves
-        ]
+        arrays = [leaf if is_dynamic(leaf) else None for leaf in leaves]
         constants = tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True))
         outcome, code = compiled(structure, constants, arrays)
         mark_status(code)

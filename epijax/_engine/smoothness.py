@@ -6,7 +6,6 @@ A planner would also miss the gain from putting off a jump in the rates or costs
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -18,6 +17,7 @@ from epijax._numerics.implicit import undefined_derivatives
 from epijax._numerics.jumps import SIDESTEP, first_crossing, have_crossed
 from epijax._numerics.loops import map_first
 from epijax._numerics.switches import switching_outputs, triggers
+from epijax._numerics.trees import any_true
 
 
 def solve_checked(
@@ -38,17 +38,20 @@ def _jumps_along(game: Game, solution: Solution) -> Array:
     game, solution = lax.stop_gradient((game, solution))
     system = game.system
 
-    def gaps(t: Array, z: Array) -> Array:
+    def play(t: Array, z: Array) -> tuple[Any, Any]:
+        """The people, and the situation that they face with their actions held as chosen."""
         at = game.instant(t, *jnp.split(z, 2))
         actions = game.choose(at)
-        faced = lambda t, people: system.situation(t, people, actions, actions)
+        return at.people, lambda t, people: system.situation(t, people, actions, actions)
+
+    def gaps(t: Array, z: Array) -> Array:
+        people, faced = play(t, z)
         # The planner's field holds the slopes of the rates, which jump at a kink.
-        return triggers(faced, t, at.people, kinks=game.chooser == "planner")
+        return triggers(faced, t, people, kinks=game.chooser == "planner")
 
     def values(t: Array, z: Array) -> tuple[Any, Any]:
-        at = game.instant(t, *jnp.split(z, 2))
-        actions = game.choose(at)
-        now = system.situation(t, at.people, actions, actions)
+        people, faced = play(t, z)
+        now = faced(t, people)
         return (list(now.rates.values()), now.costs, now.births), game.field(t, z)
 
     def inspect(piece: Piece) -> Array:
@@ -56,7 +59,7 @@ def _jumps_along(game: Game, solution: Solution) -> Array:
         sidestep = SIDESTEP * (game.last - game.first) / (piece.t1 - piece.t0)
         crossing = first_crossing(gaps_at, lambda fraction: values(*piece.at(fraction)), sidestep)
         crossed = jnp.any(have_crossed(gaps_at(0.0), gaps_at(1.0))) & (sidestep < 1)
-        return jnp.stack([crossed & _any(part) for part in crossing.jumps])
+        return jnp.stack([crossed & any_true(part) for part in crossing.jumps])
 
     return map_first(solution.mesh.intervals, inspect, solution.pieces()).any(axis=0)
 
@@ -68,7 +71,3 @@ def rough_parts(system: System, *, kinks: bool) -> list[str]:
     parts = lambda state: system.labelled(system.situation(t, state, actions, actions))
     rates, money = switching_outputs(parts, system.start, kinks=kinks)
     return [label for label, is_rough in (rates | money).items() if is_rough]
-
-
-def _any(tree: Any) -> Array:
-    return jnp.any(jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)]))

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+from epijax._numerics.trees import substitute
+
 # Takes a function of the parameters and gives its derivative in the direction that they are moving.
 Push = Callable[[Callable[[Any], Any]], Any]
 
@@ -38,9 +40,7 @@ def implicit(tangent: Callable[[Any, Any, Push], Any]) -> Callable[[Any, Any], A
 
         def push(f: Callable[[Any], Any]) -> Any:
             def of_moving(values: dict[int, Any]) -> Any:
-                return f(
-                    jax.tree.unflatten(structure, [values.get(k, leaf) for k, leaf in enumerate(leaves)])
-                )
+                return f(jax.tree.unflatten(structure, substitute(leaves, values.keys(), values.values())))
 
             return jax.jvp(of_moving, ({k: leaves[k] for k in moving},), (moving,))[1]
 

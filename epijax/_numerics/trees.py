@@ -1,5 +1,6 @@
 """Choosing between pytrees, and reading and writing their rows, inside compiled loops."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -21,3 +22,12 @@ def with_row(tree: Any, k: Array | int, new: Any) -> Any:
     """`rows.at[k].set(new)` of each leaf, without the scatter, which XLA will not compile into a loop."""
     put = lambda rows, one: lax.dynamic_update_index_in_dim(rows, one, k, 0, allow_negative_indices=False)
     return jax.tree.map(put, tree, new)
+
+
+def any_true(tree: Any) -> Array:
+    return jnp.any(jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)]))
+
+
+def substitute(leaves: Sequence[Any], positions: Iterable[int], values: Iterable[Any]) -> list[Any]:
+    new = dict(zip(positions, values, strict=True))
+    return [new.get(position, leaf) for position, leaf in enumerate(leaves)]

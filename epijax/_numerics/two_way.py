@@ -21,6 +21,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from epijax._numerics.trees import substitute
+
 Leaves = list[Array]
 Positions = tuple[int, ...]
 # The positions of the inputs that a direction v moves, or None for the cotangent w.
@@ -99,11 +101,6 @@ def _is_zero(tangent: Any) -> bool:
 def _nonzero(positions: Sequence[int], tangents: Sequence[Any]) -> tuple[Positions, Leaves]:
     kept = {position: t for position, t in zip(positions, tangents, strict=True) if not _is_zero(t)}
     return tuple(kept), list(kept.values())
-
-
-def substitute(leaves: Leaves, positions: Positions, values: Sequence[Array]) -> Leaves:
-    new = dict(zip(positions, values, strict=True))
-    return [new.get(position, leaf) for position, leaf in enumerate(leaves)]
 
 
 def _along(function: Callable[[Leaves], Leaves], slot: Positions, direction: Leaves, at: Leaves) -> Leaves:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from epijax._core.arguments import require_model
 from epijax._core.model import Model, as_float_array, get_parameter, parameters_of
 from epijax._core.names import unknown_name
 from epijax._core.ranges import range_of
@@ -41,8 +42,7 @@ class FreeParameters:
         A bound is a number, an array that broadcasts to the parameter, or `None`. Bounds are narrowed to
         the parameter's declared range, and the start is the model's value moved inside them.
         """
-        if not isinstance(model, Model):
-            raise TypeError(f"model must be an instance of epijax.Model, not {model!r}")
+        require_model(model)
         if not isinstance(free, Mapping) or not free:
             raise ValueError(f"free must map at least one name to its bounds, as in {_EXAMPLE}, not {free!r}")
         columns = [_start_and_bounds(name, bounds, model, parts) for name, bounds in free.items()]

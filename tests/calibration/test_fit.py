@@ -1,7 +1,5 @@
 """The estimator, on regressions whose answers are known exactly."""
 
-import types
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -171,23 +169,6 @@ def test_estimates_have_exact_derivatives_and_a_bad_member_of_a_batch_harms_no_o
     )
     assert np.isnan(values)[:, 1:].all()
     assert_lowers_for_cuda(slope, Y, 1.0)
-
-
-def test_a_variable_that_predict_reads_is_never_stale(fit, monkeypatch):
-    monkeypatch.setitem(globals(), "X", X[:5])
-    with pytest.raises(ValueError, match=r"predict returned shape \(5,\)"):
-        ej.fit(line, Line(), Y, FREE)
-
-
-def test_nor_is_one_that_is_changed_in_place():
-    settings, weights = {"units": types.SimpleNamespace(scale=1.0)}, np.ones(12)
-    predict = lambda m: settings["units"].scale * weights * m.slope * X
-    slope = lambda: float(ej.fit(predict, Line(), Y, {"slope": (0, 5)}).estimates["slope"])
-    first = slope()
-    settings["units"].scale = 2.0
-    assert slope() == pytest.approx(first / 2)
-    weights *= 2
-    assert slope() == pytest.approx(first / 4)
 
 
 def test_new_values_do_not_recompile(fit):

@@ -181,6 +181,21 @@ def test_new_numbers_do_not_recompile_and_a_changed_closure_is_not_stale(caplog)
     assert ej.optimize(objective, Plane(a=0.75), FREE).value == pytest.approx(-2.5)
 
 
+def after_zeros(m, count):
+    return jnp.pad(jnp.arange(1.0, 4.0), (count, 2 - count)) @ (m.a * jnp.arange(5.0)) / 6 - 4 / 3
+
+
+def by_callback(_, count):
+    return jax.pure_callback(lambda: np.float64(count), jnp.zeros(()))
+
+
+@pytest.mark.parametrize("target", [after_zeros, by_callback])
+def test_nor_is_a_numpy_integer_or_a_callback(target):
+    objective = lambda m: ((m.x - target(m, count)) ** 2 + m.y**2, {"limit": m.x - 4})
+    for count in np.arange(1, 3):
+        assert ej.optimize(objective, Plane(), FREE).model.x == pytest.approx(count)
+
+
 def test_progress_shows_when_asked_for(capsys):
     ej.optimize(on_a_disc, Plane(), FREE)
     assert capsys.readouterr().err == ""

@@ -34,10 +34,9 @@ def outputs_of(function: Function, x: Array) -> Array:
     return _joined(function(x))
 
 
-def constraint_groups(function: Function, size: int) -> np.ndarray:
-    """The block to which each constraint belongs."""
-    _, *blocks = _call.eval_shape(function, jax.ShapeDtypeStruct((size,), jnp.result_type(float)))
-    sizes = [block.size for block in blocks if block.size]
+def constraint_groups(sizes: list[int]) -> np.ndarray:
+    """The block to which each constraint belongs, not counting empty ones."""
+    sizes = [size for size in sizes if size]
     return np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
 
 

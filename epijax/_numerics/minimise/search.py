@@ -77,6 +77,7 @@ class _Run(NamedTuple):
 
 def minimise(
     function: Function,
+    sizes: list[int],
     starts: Array,
     low: Array,
     high: Array,
@@ -88,16 +89,17 @@ def minimise(
 ) -> Minimum:
     """The least `function(x)[0]` with every later block at most zero, searching from each row of `starts`.
 
-    `function` is a pytree of arrays, such as a `jax.tree_util.Partial`, and closes over no traced value. A
-    large move in `x` should be about one. `optimizer` is `"sqp"`, `"lbfgsb"` or one from optax. In a direct
-    call, `watch(steps, costs, residuals)` is told how each start is faring.
+    `function` is a pytree of arrays, such as a `jax.tree_util.Partial`, and closes over no traced value.
+    `sizes` are those of its later blocks. A large move in `x` should be about one. `optimizer` is `"sqp"`,
+    `"lbfgsb"` or one from optax. In a direct call, `watch(steps, costs, residuals)` is told how each start
+    is faring.
     """
     method = _method(optimizer)
     inputs = Inputs(function, low, high)
     traced = is_traced(inputs, starts)
     if traced:
         function, starts, low, high = lax.stop_gradient((function, starts, low, high))
-    groups, radius = constraint_groups(function, starts.shape[1]), method.coarseness * tolerance
+    groups, radius = constraint_groups(sizes), method.coarseness * tolerance
     setting = Setting(low, high, groups, np.float64(tolerance), np.float64(radius))
     run, point = _before_start(starts, setting, method, max_steps)
     if is_traced(run, function):

@@ -116,10 +116,8 @@ class _Loop:
         return [*(_spoiled([*rows, *final], code) if moved else [*rows, *final]), code.astype(float)]
 
     def pullback(self, inputs: Leaves, moved: Positions, cotangents: Leaves, wanted: Positions) -> Leaves:
-        rebuild, count = (
-            functools.partial(self._rebuild, packed=True, differentiated=True),
-            len(cotangents) // 2,
-        )
+        rebuild = functools.partial(self._rebuild, packed=True, differentiated=True)
+        count = len(cotangents) // 2
         pairs = zip(cotangents[:count], cotangents[count:-1], strict=True)
         weights = rebuild(inputs).pack(
             [jnp.concatenate([rows[:-1], rows[-1:] + last]) for rows, last in pairs]

@@ -17,7 +17,7 @@ from epijax._numerics.implicit import undefined_derivatives
 from epijax._numerics.jumps import SIDESTEP, first_crossing, have_crossed
 from epijax._numerics.ode.problem import Leaves, Problem
 from epijax._numerics.ode.steps import inset
-from epijax._numerics.trees import select
+from epijax._numerics.trees import any_true, select
 
 
 def past_events(problem: Problem, t0: Array, t1: Array, y0: Leaves, y1: Leaves) -> Leaves:
@@ -36,7 +36,7 @@ def past_events(problem: Problem, t0: Array, t1: Array, y0: Leaves, y1: Leaves) 
     def shifted() -> Leaves:
         sidestep = SIDESTEP * (fixed.ts[-1] - fixed.ts[0]) / (t1 - t0)
         crossing = first_crossing(gaps_at, lambda fraction: fixed.slopes(*point(fraction)), sidestep)
-        jumps = crossed & jnp.any(jnp.concatenate([jnp.ravel(each) for each in crossing.jumps]))
+        jumps = crossed & any_true(crossing.jumps)
         t, state = point(crossing.fraction)
         weights = _delay_weights(fixed, t, state, crossing.before[:count], crossing.causes)
         moving = [there + (y - first) for there, y, first in zip(state, y0, start, strict=False)]

@@ -14,8 +14,8 @@ from epijax._numerics.loops import repeat_while
 from epijax._numerics.ode.problem import Leaves
 from epijax._numerics.ode.steps import Curve
 from epijax._numerics.ode.walking import Course, Rebuild, Span, Walker, repeated, step_over
-from epijax._numerics.trees import row, with_row
-from epijax._numerics.two_way import Positions, substitute
+from epijax._numerics.trees import row, substitute, with_row
+from epijax._numerics.two_way import Positions
 
 _TAPE_LENGTH = 1024
 

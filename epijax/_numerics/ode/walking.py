@@ -19,8 +19,8 @@ from epijax._numerics.loops import repeat_while
 from epijax._numerics.ode.events import past_events
 from epijax._numerics.ode.problem import Leaves, Problem
 from epijax._numerics.ode.steps import Control, Curve, Pace, Step, computed_once, take_step
-from epijax._numerics.trees import row, select, with_row
-from epijax._numerics.two_way import Positions, substitute
+from epijax._numerics.trees import row, select, substitute, with_row
+from epijax._numerics.two_way import Positions
 
 Rebuild = Callable[[list[Any]], Problem]
 

@@ -19,6 +19,7 @@ from epijax._core.extras import import_extra
 from epijax._core.status import SolveError, Status
 from epijax._numerics.gauss_newton import Minimum, Quadratic, gauss_newton
 from epijax._tools.fitting.likelihood import Problem
+from epijax._tools.fitting.prediction import raise_own_failure
 from epijax._tools.fitting.search import MOST_IN_FORWARD_MODE, expand_likelihood
 
 CHUNK = 25  # steps between two looks at the progress bar and the keyboard
@@ -85,7 +86,7 @@ def whitened(posterior: Posterior, accept: float, warmup: int) -> Target:
     start = np.concatenate([np.ravel(part) for part in jax.tree.leaves(posterior.start)])
     mode = jax.device_get(_descend(posterior, jnp.asarray(start), _MODE_STEPS))
     if not np.isfinite(mode.local.value):
-        posterior.problem.means()  # if the model's own solve fails, it says why
+        raise_own_failure(posterior.problem.predict, posterior.problem.model)
         raise SolveError(
             "sample failed: the posterior is zero at the model's own values; start from others",
             Status.NOT_FINITE,

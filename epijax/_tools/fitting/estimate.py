@@ -11,6 +11,7 @@ from epijax._core.status import SolveError, Status
 from epijax._core.tracing import is_traced
 from epijax._tools.fitting.likelihood import Problem, index_of
 from epijax._tools.fitting.observer import by_series
+from epijax._tools.fitting.prediction import raise_own_failure
 from epijax._tools.fitting.result import Fit, Indexes
 from epijax._tools.fitting.search import Effort, maximise
 from epijax._tools.fitting.warning import warn
@@ -66,7 +67,8 @@ def fit(
         maximum = maximise(problem, space, Effort(limits[0], limits[1], probes_apart=is_traced(problem)))
     except SolveError as error:
         if error.status == Status.NOT_FINITE and not is_traced(problem):
-            problem.at(space.by_name(space.start)).means()  # if the model's own solve fails, it says why
+            start = problem.at(space.by_name(space.start))
+            raise_own_failure(start.predict, start.model)
         raise SolveError(f"fit failed: {_ADVICE.get(error.status, error.status)}", error.status) from None
     indexes = Indexes(
         {name: index_of(values) for name, values in by_series(data).items()},

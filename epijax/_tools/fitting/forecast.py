@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from epijax._core.figures import COLOURS, new_figure
 from epijax._tools.fitting.intervals import check_level
-from epijax._tools.fitting.likelihood import Problem, Series, as_pytree, lacks_scale, predictions
+from epijax._tools.fitting.likelihood import Problem, lacks_scale
 from epijax._tools.fitting.observer import Prediction
+from epijax._tools.fitting.prediction import Series, as_pytree, predictions, raise_own_failure
 from epijax._tools.fitting.search import Maximum, knee_of
 from epijax._tools.fitting.uncertainty import Standing
 from epijax._tools.fitting.warning import warn
@@ -63,7 +64,7 @@ def bands(
     means, data = jax.device_get(_simulate(problem, space, maximum.noise, vectors, inflation, seed))
     solved = np.all([np.isfinite(values).reshape(count, -1).all(axis=1) for values in means.values()], axis=0)
     if not solved[0]:
-        predict(fitted.model)  # if the model's own solve fails, it says why
+        raise_own_failure(predict, fitted.model)
         raise ValueError("the fitted model's prediction is not finite")
     if not solved.all():
         warn(f"the model could not be solved for {np.sum(~solved)} of {count} draws, which are left out")
@@ -104,10 +105,11 @@ def sample_series(key: Array, noises: Any, means: Series) -> Series:
     }
 
 
-def extended(predict: Any, indexes: dict[str, Any], until: Any) -> Any:
-    """`predict`, reaching as far as `until`."""
+def extended(problem: Problem, indexes: dict[str, Any], until: Any) -> Any:
+    """The problem's `predict`, reaching as far as `until`."""
+    predict = problem.predict
     if until is None or callable(until):
-        return predict if until is None else as_pytree(until)
+        return predict if until is None else as_pytree(until, problem.model, problem.data)
     if not isinstance(predict, Prediction) or any(index is None for index in indexes.values()):
         raise ValueError(
             "a forecast to a date needs a fit with an ej.Observer and dated data; "

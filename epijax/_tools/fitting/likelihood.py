@@ -9,18 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 
+from epijax._core.arguments import require_model
 from epijax._core.model import Model, as_float_array, is_valid
-from epijax._core.names import unknown_name
 from epijax._core.tracing import is_traced
 from epijax._tools.fitting.observer import ONLY, Observer, Prediction, by_series
-from epijax._tools.fitting.surroundings import InItsSurroundings
+from epijax._tools.fitting.prediction import Series, as_pytree, predictions
 from epijax._tools.fitting.warning import warn
 from epijax._tools.free import with_values
 from epijax.noise import Gaussian, Noise, _Counts, _Scaled
-
-Series = dict[str, Array]
 
 _LEAST_SQUARES = Gaussian()
 
@@ -39,6 +36,7 @@ class Problem:
     @classmethod
     def of(cls, predict: Any, model: Model, data: Any, noise: Any, unknowns: Collection[str]) -> Self:
         """Check the user's arguments. `unknowns` names the parameters that will be estimated."""
+        require_model(model)
         given = by_series(data)
         if not given or not all(isinstance(name, str) for name in given):
             raise ValueError("data must be an array, or a dict of arrays with strings for keys")
@@ -54,7 +52,7 @@ class Problem:
             if lacks_scale(part) and f"{_prefix('noise', name)}.scale" in unknowns:
                 values = jnp.concatenate([series[key].ravel() for key in ([name] if name else series)])
                 noises[name] = part.replace(scale=jnp.nanstd(part._straighten(values)) / 4 + 1e-12)
-        problem = cls(_as_prediction(predict, given), model, noises, series)
+        problem = cls(_as_prediction(predict, model, given), model, noises, series)
         for name, values in given.items():
             if not is_traced(series[name]):
                 _check_data(name, values, np.asarray(series[name]), problem.noise_of(name))
@@ -139,15 +137,6 @@ class Problem:
         return jnp.where(present, self.data[name], 1.0), jnp.where(present, means[name], 1.0), present
 
 
-def predictions(predict: Any, model: Model, names: Collection[str]) -> Series:
-    means = by_series(predict(model))
-    for name in (name for name in names if name not in means):
-        if ONLY in (name, *means):
-            raise ValueError("data and the result of predict must both be dicts, or both be arrays")
-        raise ValueError(f"predict returns no such series: {unknown_name('series', name, means)}")
-    return {name: as_float_array(means[name], "the result of predict") for name in names}
-
-
 def index_of(values: Any) -> Any:
     """The dates of a pandas object, or `None` for anything else."""
     return values.index if hasattr(values, "iloc") else None
@@ -175,7 +164,7 @@ def _as_series(name: str, values: Any) -> Any:
     return as_float_array(values, _label(name))
 
 
-def _as_prediction(predict: Any, given: Mapping[str, Any]) -> Any:
+def _as_prediction(predict: Any, model: Model, given: Mapping[str, Any]) -> Any:
     if isinstance(predict, Observer):
         if any(index_of(values) is None for values in given.values()):
             raise ValueError(
@@ -184,11 +173,7 @@ def _as_prediction(predict: Any, given: Mapping[str, Any]) -> Any:
         return predict.at({name: index_of(values) for name, values in given.items()})
     if not callable(predict):
         raise ValueError(f"predict must be a function of the model, or an ej.Observer, not {predict!r}")
-    return as_pytree(predict)
-
-
-def as_pytree(predict: Any) -> Any:
-    return predict if isinstance(predict, eqx.Module | Partial) else Partial(InItsSurroundings.of(predict))
+    return as_pytree(predict, model, given)
 
 
 def _check_data(name: str, given: Any, values: np.ndarray, noise: Noise) -> None:

@@ -189,7 +189,7 @@ class Fit(Result):
     def _frames(self, until: Any, level: float, draws: int, seed: int) -> dict[str, "pd.DataFrame"]:
         self._require_single("a forecast")
         problem, indexes = self._maximum.fitted, self._indexes.by_name
-        predict = extended(problem.predict, indexes, until)
+        predict = extended(problem, indexes, until)
         found = bands(self._maximum, self._space, predict, level, whole_number("draws", draws), seed)
         frames = [
             as_frames(name, found[name], np.asarray(problem.data[name]), indexes[name]) for name in indexes

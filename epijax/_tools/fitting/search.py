@@ -19,7 +19,8 @@ from epijax._core.status import Status, first_failure
 from epijax._numerics.gauss_newton import Minimum, Quadratic, gauss_newton, unsearched
 from epijax._numerics.implicit import Push, implicit, undefined_derivatives
 from epijax._numerics.trees import select, with_row
-from epijax._tools.fitting.likelihood import Problem, Series
+from epijax._tools.fitting.likelihood import Problem
+from epijax._tools.fitting.prediction import Series
 from epijax._tools.fitting.uncertainty import Standing, covariance_and_standing
 from epijax._tools.free import FreeParameters
 from epijax.noise import Noise

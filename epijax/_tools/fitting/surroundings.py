@@ -1,108 +1,103 @@
-"""Keeping a compiled `predict` from going stale when something that it reads is given a new value.
+"""What a function can read besides its arguments, so that a change since it was traced is never missed.
 
-Tracing it again at each call would be surer, but would take longer than a small fit.
+Only plain things are looked into: numbers, small arrays and containers, and other functions. Of a function
+that can reach anything else, nothing is known.
 """
 
-import dataclasses
 import dis
 import functools
-from collections.abc import Callable, Iterator, Mapping
-from types import CodeType, FunctionType, MethodType, ModuleType
+import sys
+from collections.abc import Callable
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
+import jax
 import numpy as np
 
-# Containers that are larger than these count by identity alone.
-_MOST_ITEMS, _MOST_BYTES, _DEEPEST = 256, 2**20, 4
-_LIBRARIES = {"epijax", "equinox", "jax", "jaxlib", "logging", "numpy", "pandas", "scipy"}
+# Past these, looking takes about as long as tracing.
+_MOST_ITEMS, _MOST_BYTES = 1000, 2**20
+_LIBRARIES = {"epijax", "equinox", "jax", "numpy", "scipy", "builtins", "functools", "math", "operator"}
+_PLAIN = (bool, int, float, complex, str, bytes, range, type(None), np.number, np.bool_)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class InItsSurroundings:
-    """A function that equals another only while its global and enclosing variables are the same too."""
+class Surroundings:
+    """The values in reach of a function at one moment."""
 
-    function: Callable[..., Any]
-    surroundings: tuple[Any, ...]
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._values = _in_reach(function)
 
-    @classmethod
-    def of(cls, function: Callable[..., Any]) -> "InItsSurroundings":
-        return cls(function, tuple(_contents(function, set(), _DEEPEST)))
-
-    def __call__(self, *args: Any) -> Any:
-        return self.function(*args)
-
-    def __hash__(self) -> int:
-        return hash(self.function)
-
-    def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, InItsSurroundings)
-            and self.function == other.function
-            and len(self.surroundings) == len(other.surroundings)
-            and all(map(_is_same, self.surroundings, other.surroundings))
-        )
+    def are_same_as(self, other: "Surroundings") -> bool:
+        """False also if either is unknown."""
+        if self._values is None or other._values is None or len(self._values) != len(other._values):
+            return False
+        return all(map(_is_same, self._values, other._values))
 
 
 def _is_same(one: Any, other: Any) -> bool:
-    is_plain = isinstance(one, int | float | str | bytes)
-    return one is other or (is_plain and type(one) is type(other) and one == other)
+    return one is other or (isinstance(one, _PLAIN) and type(one) is type(other) and one == other)
 
 
-def _contents(value: Any, seen: set[int], depth: int) -> Iterator[Any]:
-    """What `value` holds or reads, and so on inward."""
-    if isinstance(value, np.ndarray):
-        yield value.tobytes() if value.nbytes <= _MOST_BYTES else None
-    elif id(value) not in seen and depth and _package(value) not in _LIBRARIES:
+def _in_reach(function: Callable[..., Any]) -> list[Any] | None:
+    values: list[Any] = [function]
+    seen = set()
+    for value in values:  # which grows meanwhile
+        if isinstance(value, _PLAIN) or id(value) in seen:
+            continue
         seen.add(id(value))
-        # What a function writes to, such as a log of its calls, would differ every time.
-        writes = isinstance(value, FunctionType) and _changes_objects(value.__code__)
-        for part in _parts(value):
-            yield part
-            if callable(part) or not writes:
-                yield from _contents(part, seen, depth - (not callable(part)))
+        parts = _parts(value)
+        if parts is None or len(values) + len(parts) > _MOST_ITEMS:
+            return None
+        values += [len(parts), *parts]
+    return values
 
 
-def _package(value: Any) -> str:
-    owner = value if isinstance(value, FunctionType) else type(value)
-    return (owner.__module__ or "").partition(".")[0]
-
-
-def _parts(value: Any) -> list[Any]:
-    if isinstance(value, FunctionType):
-        return list(_variables(value))
-    if isinstance(value, MethodType):
-        return [value.__func__, value.__self__]
+def _parts(value: Any) -> list[Any] | None:
+    """All that can change in `value`, or `None` if there is no telling."""
+    if isinstance(value, jax.Array | CodeType):
+        return None if isinstance(value, jax.core.Tracer) else []
+    if type(value) is np.ndarray:
+        is_plain = value.nbytes <= _MOST_BYTES and not value.dtype.hasobject
+        return [value.dtype.str, *value.shape, value.tobytes()] if is_plain else None
+    if type(value) in (list, tuple, set, frozenset):
+        return list(value)
+    if type(value) is dict:
+        return [*value, *value.values()]
     if isinstance(value, functools.partial):
         return [value.func, value.args, value.keywords]
-    if isinstance(value, Mapping | list | tuple):
-        return (
-            [] if len(value) > _MOST_ITEMS else list(value.values() if isinstance(value, Mapping) else value)
-        )
-    attributes = {} if isinstance(value, type | ModuleType) else getattr(value, "__dict__", {})
-    return [part for name, part in attributes.items() if not name.startswith("_")]
+    if _is_from_a_library(value):
+        return []
+    return _variables(value) if isinstance(value, FunctionType) else None
 
 
-def _variables(function: FunctionType) -> Iterator[Any]:
-    read, written = _names(function.__code__)
-    cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
-    for name in sorted(read - written):
-        try:
-            yield cells[name].cell_contents if name in cells else function.__globals__.get(name)
-        except ValueError:  # not yet assigned
-            continue
+def _is_from_a_library(value: Any) -> bool:
+    """A library's module, or a name in one. What it builds around a user's function does not count."""
+    is_module = isinstance(value, ModuleType)
+    home = value.__name__ if is_module else getattr(value, "__module__", None)
+    if not isinstance(home, str) or home.partition(".")[0] not in _LIBRARIES:
+        return False
+    return is_module or getattr(sys.modules.get(home), getattr(value, "__name__", ""), None) is value
 
 
-@functools.lru_cache(maxsize=256)
-def _names(code: CodeType) -> tuple[set[str], set[str]]:
-    steps = list(dis.get_instructions(code))
-    read = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"} | set(code.co_freevars)
-    written = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
-    for inner_read, inner_written in (_names(c) for c in code.co_consts if isinstance(c, CodeType)):
-        read, written = read | inner_read, written | inner_written
-    return read, written
+def _variables(function: FunctionType) -> list[Any] | None:
+    if (names := _global_names(function.__code__)) is None:
+        return None
+    try:
+        enclosed = [cell.cell_contents for cell in function.__closure__ or ()]
+    except ValueError:  # not yet assigned
+        return None
+    own = [function.__code__, function.__defaults__, function.__kwdefaults__, vars(function)]
+    return [*own, *enclosed, *map(function.__globals__.get, names)]
 
 
 @functools.lru_cache(maxsize=256)
-def _changes_objects(code: CodeType) -> bool:
-    stores = any(step.opname in ("STORE_SUBSCR", "STORE_ATTR") for step in dis.get_instructions(code))
-    return stores or not {"append", "extend", "update"}.isdisjoint(code.co_names)
+def _global_names(code: CodeType) -> list[str] | None:
+    """`None` if the code also reaches out by other means."""
+    codes, names = [code], set()
+    for each in codes:
+        codes += [constant for constant in each.co_consts if isinstance(constant, CodeType)]
+        for step in dis.get_instructions(each):
+            if step.opname == "IMPORT_NAME":
+                return None
+            if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
+                names.add(step.argval)
+    return sorted(names) if names.isdisjoint(("eval", "exec", "globals", "open")) else None

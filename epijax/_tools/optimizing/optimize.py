@@ -72,13 +72,13 @@ def optimize(
         raise ValueError(f"tolerance must be a number in (0, 1), not {tolerance!r}")
     draws = as_draws(draws, model, space.names)
     problem = Problem.of(objective, model, space, draws, as_tail(tail, draws))
-    shapes = problem.constraint_shapes()
+    shapes, sizes = problem.layout()
 
     vectors, low, high = _scaled(space, *_as_starts(starts, seed, space))
     with progress_bar(progress, "optimize", unit=" steps") as bar:
         watch = None if bar is None else functools.partial(_show_progress, bar)
         options = {"optimizer": optimizer, "tolerance": tolerance, "max_steps": max_steps, "watch": watch}
-        minimum = minimise(problem, vectors, low, high, **options)
+        minimum = minimise(problem, sizes, vectors, low, high, **options)
     best = _as_optimum(minimum, model, space, jax.tree.leaves(problem) if is_traced(minimum) else [], shapes)
     if is_traced(best):
         mark_status(best._code)

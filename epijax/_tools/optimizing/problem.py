@@ -14,8 +14,8 @@ from jax import Array, lax
 from epijax._core.model import Model, as_float_array, get_parameter, is_valid
 from epijax._engine.schedule import Schedule
 from epijax._tools.free import FreeParameters, with_values
-from epijax._tools.optimizing.staging import Staged, stage
 from epijax._tools.optimizing.uncertainty import over_draws
+from epijax._tools.staging import Staged, stage
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
@@ -40,12 +40,11 @@ class Problem(eqx.Module):
     def __call__(self, vector: Array) -> list[Array]:
         return jax.tree.leaves(_outputs(self, vector))
 
-    def constraint_shapes(self) -> Shapes:
-        if self.draws:
-            _, constraints, _ = _outputs.eval_shape(self, self.space.start)
-        else:
-            _, constraints = self.objective.result_types()
-        return tuple((name, g.shape) for name, g in constraints.items())
+    def layout(self) -> tuple[Shapes, list[int]]:
+        """The shapes of the user's constraints, and the size of every block of constraints."""
+        _, constraints, orderings = _outputs.eval_shape(self, self.space.start)
+        shapes = tuple((name, g.shape) for name, g in constraints.items())
+        return shapes, [block.size for block in (*constraints.values(), *orderings)]
 
 
 @jax.jit

@@ -1,7 +1,7 @@
 """A user's function as a pytree whose leaves are the arrays that it closes over.
 
 `jit` remembers a function by its identity, so it would miss a budget changed in a notebook between two calls,
-and it cannot differentiate a minimum in a value that the objective captured. Tracing afresh at each call
+and it cannot differentiate a result in a value that the function captured. Tracing afresh at each call
 settles both. It is cheap, because the solves inside are already traced, and an unchanged trace compiles once.
 """
 
@@ -15,6 +15,9 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from epijax._core.tracing import is_dynamic
+from epijax._numerics.trees import substitute
+
 _fingerprints: weakref.WeakKeyDictionary[Jaxpr, int] = weakref.WeakKeyDictionary()
 
 
@@ -22,6 +25,7 @@ _fingerprints: weakref.WeakKeyDictionary[Jaxpr, int] = weakref.WeakKeyDictionary
 class _Program:
     jaxpr: Jaxpr = dataclasses.field(compare=False)
     source: Any = dataclasses.field(compare=False)  # kept alive, so that its id is not reused
+    inputs: tuple[int, ...]  # which of the argument's leaves it takes
     returns: Any
     key: Hashable
 
@@ -33,20 +37,25 @@ class Staged:
     constants: list[Any]
 
     def __call__(self, argument: Any) -> Any:
-        results = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *jax.tree.leaves(argument))
-        return jax.tree.unflatten(self.program.returns, results)
-
-    def result_types(self) -> Any:
-        return jax.tree.unflatten(self.program.returns, [var.aval for var in self.program.jaxpr.outvars])
+        program, leaves = self.program, jax.tree.leaves(argument)
+        results = jax.core.eval_jaxpr(program.jaxpr, self.constants, *(leaves[k] for k in program.inputs))
+        return jax.tree.unflatten(program.returns, results)
 
 
 def stage(function: Callable[[Any], Any], argument: Any, read: Callable[[Any], Any]) -> Staged:
     """`read(function(argument))`, for any argument with the same structure and shapes."""
-    closed, shapes = jax.make_jaxpr(lambda argument: read(function(argument)), return_shape=True)(argument)
+    leaves, structure = jax.tree.flatten(argument)
+    inputs = tuple(k for k, leaf in enumerate(leaves) if is_dynamic(leaf))
+
+    def call(*values: Any) -> Any:
+        return read(function(jax.tree.unflatten(structure, substitute(leaves, inputs, values))))
+
+    closed, shapes = jax.make_jaxpr(call, return_shape=True)(*(leaves[k] for k in inputs))
     # A bound method is a new object at each look-up.
     identity = id(getattr(function, "__func__", function)), id(getattr(function, "__self__", None))
     key = identity, _fingerprint(closed.jaxpr)
-    return Staged(_Program(closed.jaxpr, function, jax.tree.structure(shapes), key), list(closed.consts))
+    program = _Program(closed.jaxpr, function, inputs, jax.tree.structure(shapes), key)
+    return Staged(program, list(closed.consts))
 
 
 def _fingerprint(jaxpr: Jaxpr) -> int:
@@ -60,7 +69,8 @@ def _fingerprint(jaxpr: Jaxpr) -> int:
 
         parts: list[Hashable] = [tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))]
         for step in jaxpr.eqns:
-            options = tuple(map(_describe, step.params.values()))
+            # Nothing but its identity tells what a call back to Python does.
+            options = *map(_describe, step.params.values()), step.params.get("callback")
             parts.append((step.primitive, options, *map(name, [*step.invars, *step.outvars])))
         _fingerprints[jaxpr] = hash((*parts, *map(name, jaxpr.outvars)))
     return _fingerprints[jaxpr]
@@ -74,4 +84,6 @@ def _describe(option: Any) -> Hashable:
         return _fingerprint(option)
     if isinstance(option, tuple | list):
         return tuple(map(_describe, option))
-    return repr(option) if isinstance(option, int | float | str | enum.Enum | np.dtype) else None
+    if isinstance(option, np.ndarray):
+        return option.shape, option.tobytes()
+    return repr(option) if isinstance(option, int | float | str | enum.Enum | np.dtype | np.generic) else None
