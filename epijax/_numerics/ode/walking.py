@@ -79,13 +79,16 @@ class Course:
             is_sound = (self.problem.code == 0) & self.control.can_go_on(walker.pace)
             return (walker.t < (self.knots[-1] if until is None else until)) & has_steps & is_sound
 
+        # JAX transforms a loop's body many times over, but a compiled part of it only once.
+        errors, judge, visit = jax.jit(self._errors), jax.jit(self.control.judge), jax.jit(visit)
+
         def attempt(carried: tuple[Array, Walker, Any]) -> tuple[Array, Walker, Any]:
             active, walker, memory = carried
             knot = row(self.knots, walker.piece + 1) if self.problem.breaks.size else self.knots[1]
             span = Span(walker.t, jnp.minimum(walker.t + walker.pace.wish, knot), walker.piece)
             step = step_over(self.problem, span, walker.y)
-            probe, excesses = self._errors(span, walker, step)
-            accepted, pace = self.control.judge(span.t1 - span.t0, walker.pace, excesses)
+            probe, excesses = errors(*lax.stop_gradient((span, walker, step)))
+            accepted, pace = judge(span.t1 - span.t0, walker.pace, excesses)
             memory = visit(memory, walker, span, step.curve, accepted & active)
             piece = jnp.where(span.t1 == knot, self._next_piece(knot, span.piece), span.piece)
             t, piece, y, probe = select(active & accepted, (span.t1, piece, step.end, probe), walker[:4])
@@ -113,9 +116,9 @@ class Course:
 
     def _errors(self, span: Span, walker: Walker, step: Step) -> tuple[Leaves, Leaves]:
         """The probe after the step, and the excess errors of the solution and the probe."""
-        length, y = span.t1 - span.t0, lax.stop_gradient(walker.y)
+        length, y = span.t1 - span.t0, walker.y
         if not self.probed:
-            return [], self.control.excess(length, y, lax.stop_gradient(step))
+            return [], self.control.excess(length, y, step)
         step, change = self._probe(lambda problem, y: step_over(problem, span, y), y, walker.probe)
         of_probe = self.control.excess(length, walker.probe, change, floors=step.end)
         of_probe = [jnp.where(jnp.isnan(ratio), 0, ratio / _PROBE_SLACK) for ratio in of_probe]
@@ -200,6 +203,7 @@ def _covered(curve: Curve, times: Array, where: Array, otherwise: Leaves) -> Lea
     return select(where, curve.at(times), otherwise)
 
 
+@jax.jit
 def step_over(problem: Problem, span: Span, y: Leaves) -> Step:
     """The step, with each of its ends tied to the knot that it lies on, if any."""
     before, after = row(problem.knots, span.piece), row(problem.knots, span.piece + 1)
