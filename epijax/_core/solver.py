@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
@@ -45,6 +46,8 @@ def solver(solve: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
     @functools.wraps(solve)
     def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Outcome:
         leaves, structure = jax.tree.flatten((args, kwargs))
+        # To JAX a Python float is of another type than NumPy's, and would be compiled for again.
+        leaves = [np.float64(leaf) if isinstance(leaf, float) else leaf for leaf in leaves]
         arrays = [leaf if is_dynamic(leaf) else None for leaf in leaves]
         constants = tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True))
         outcome, code = compiled(structure, constants, arrays)

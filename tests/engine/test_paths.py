@@ -194,4 +194,5 @@ def test_a_new_number_does_not_recompile(caplog):
     GAME.equilibrium(TS)
     with jax.log_compiles():
         GAME.replace(beta=1, harm=np.float32(3)).equilibrium(TS / 2, tolerance=1e-7)
+        GAME.equilibrium(TS, tolerance=np.float64(1e-7))
     assert not [record for record in caplog.records if "equilibrium" in record.getMessage()]
