@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST = $(BIN)/pytest -n 2 --dist worksteal $(ONLY)
 
-.PHONY: demo test lint notebooks wheel bench
+.PHONY: demo test test-optimised lint notebooks wheel bench
 
 demo: .venv/with-core
 	$(BIN)/epijax demo
 
 test: .venv/with-test
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(PYTEST)
+
+test-optimised: .venv/with-test
+	JAX_DISABLE_MOST_OPTIMIZATIONS=0 $(PYTEST)
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .

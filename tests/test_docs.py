@@ -17,7 +17,12 @@ CODE = {
 }
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if CODE[name]])
+MARKS = {"docs/models/voluntary-vaccination.md": pytest.mark.optimised}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=MARKS.get(name, ())) for name in PAGES if CODE[name]]
+)
 def test_a_pages_code_runs(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(CODE[name]), name, "exec"), {"__name__": "__main__"})

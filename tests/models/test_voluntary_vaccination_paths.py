@@ -9,6 +9,8 @@ from epijax.distributions import Uniform
 from epijax.models import VoluntaryVaccination
 from tests.checks import central_difference
 
+pytestmark = pytest.mark.optimised
+
 EXAMPLE_4 = VoluntaryVaccination(10, 0.1, 2 / 3, 1 / 3, Uniform(9, 10), Uniform(12, 13))
 EXAMPLE_7 = VoluntaryVaccination(4, 0.1, 2 / 3, 1 / 2, Uniform(0, 3), Uniform(0, 1))
 SIZES = {"periods": 59, "horizon": 60, "resolution": 48}
