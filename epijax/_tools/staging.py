@@ -41,6 +41,13 @@ class Staged:
         results = jax.core.eval_jaxpr(program.jaxpr, self.constants, *(leaves[k] for k in program.inputs))
         return jax.tree.unflatten(program.returns, results)
 
+    def __deepcopy__(self, _: Any) -> "Staged":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A trace cannot be pickled, so the user's own function goes in its place."""
+        return jax.tree_util.Partial, (self.program.source,)
+
 
 def stage(function: Callable[[Any], Any], argument: Any, read: Callable[[Any], Any]) -> Staged:
     """`read(function(argument))`, for any argument with the same structure and shapes."""

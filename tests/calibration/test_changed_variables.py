@@ -1,6 +1,8 @@
 """A fit uses what `predict` reads at the time of the call: never older values, and never later ones."""
 
+import copy
 import functools
+import pickle
 import types
 
 import equinox as eqx
@@ -97,6 +99,12 @@ def test_a_changed_array_compiles_nothing_and_a_finished_fit_keeps_its_own(caplo
     assert "Compiling" not in caplog.text
     np.testing.assert_allclose(first.forecast(draws=10)["prediction"], SLOPE * X)
     assert first.profile("slope", SLOPE) == pytest.approx(first.log_likelihood)
+
+
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda fit: pickle.loads(pickle.dumps(fit))])
+def test_a_copied_fit_still_predicts(copied):
+    fit = ej.fit(line, Line(), Y, FREE)
+    assert copied(fit).profile("slope", SLOPE) == pytest.approx(fit.log_likelihood)
 
 
 def test_an_estimate_has_a_derivative_in_a_variable():
