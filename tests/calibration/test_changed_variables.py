@@ -90,6 +90,16 @@ def test_nor_is_a_value_that_is_changed_in_place(kind):
     assert slope(from_a_holder) == pytest.approx(SLOPE / 2)
 
 
+def test_nor_is_a_number_that_is_set_inside_an_object():
+    settings, weights = {"units": types.SimpleNamespace(scale=1.0)}, np.ones(12)
+    predict = lambda m: settings["units"].scale * weights * m.slope * X
+    assert slope(predict) == pytest.approx(SLOPE)
+    settings["units"].scale = 2.0
+    assert slope(predict) == pytest.approx(SLOPE / 2)
+    weights *= 2
+    assert slope(predict) == pytest.approx(SLOPE / 4)
+
+
 def test_a_changed_array_compiles_nothing_and_a_finished_fit_keeps_its_own(caplog):
     predict, x = lambda m: m.slope * x, X.copy()
     first = ej.fit(predict, Line(), Y, FREE)
