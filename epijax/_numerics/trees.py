@@ -1,4 +1,4 @@
-"""Choosing between pytrees, and reading and writing their rows, inside compiled loops."""
+"""Small operations on pytrees and their leaves, fit for use inside compiled loops."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any

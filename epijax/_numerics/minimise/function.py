@@ -42,7 +42,7 @@ def constraint_groups(sizes: list[int]) -> np.ndarray:
 
 def evaluate(function: Function, x: Array) -> Point:
     """Blocks that need no solve, such as budgets, are differentiated apart, at next to no cost."""
-    program = jax.make_jaxpr(lambda x: _call(function, x))(x)
+    program = jax.make_jaxpr(lambda x: function(x))(x)
     sizes = [block.size for block in program.out_avals]
     needed_for = lambda wanted: dce_jaxpr(program.jaxpr, list(wanted), instantiate=True)[0]
     slow = np.array([_has_loop(needed_for(alone)) for alone in np.eye(len(sizes), dtype=bool).tolist()])
@@ -64,11 +64,6 @@ def in_either_mode(forward: Callable[[], Any], reverse: Callable[[], Any], *, pr
         return preferred()
     except (TypeError, ValueError, NotImplementedError):
         return other()
-
-
-@jax.jit
-def _call(function: Function, x: Array) -> list[Array]:
-    return function(x)
 
 
 def _joined(blocks: list[Array]) -> Array:

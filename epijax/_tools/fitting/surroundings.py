@@ -1,4 +1,4 @@
-"""What a function can read besides its arguments, so that a change since it was traced is never missed.
+"""The variables that a function can read, by which to tell whether its last trace still holds.
 
 Only plain things are looked into: numbers, small arrays and containers, and other functions. Of a function
 that can reach anything else, nothing is known.
