@@ -64,11 +64,12 @@ def solver(
             leaves = [leaf.astype(np.float32) if _is_double(leaf) else leaf for leaf in leaves]
         arrays = [leaf if is_dynamic(leaf) else None for leaf in leaves]
         constants = tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True))
+        is_direct = not is_traced(arrays)
         with _without_collection():
-            outcome, code = (compiled if is_traced(arrays) else direct)(structure, constants, arrays)
+            outcome, code = (direct if is_direct else compiled)(structure, constants, arrays)
         mark_status(code)
-        if waits and not is_traced(arrays):
-            raise_unless_ok(code, label, (args, kwargs), outcome)
+        if waits and is_direct and has_failed(code):
+            raise_failure(Status(int(code)), label, (args, kwargs), outcome)
         return outcome
 
     return checked
@@ -84,10 +85,13 @@ def stage(solve: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
     return solver(solve, waits=False, for_direct_calls=compiled_sooner)
 
 
-def raise_unless_ok(code: Array, label: str, inputs: PyTree, outcome: object) -> None:
-    """Wait for a solve, and name any model among its `inputs` that is invalid. A traced `code` passes."""
-    if is_traced(code) or (status := Status(int(code))) == Status.OK:
-        return
+def has_failed(code: Array) -> bool:
+    """It waits for the solve. A traced `code` is not known to have failed."""
+    return not is_traced(code) and int(code) != Status.OK
+
+
+def raise_failure(status: Status, label: str, inputs: PyTree, outcome: object) -> None:
+    """Any model among the `inputs` that is invalid is named instead."""
     for model in _models_in(inputs):
         raise_if_invalid(model)
     error = SolveError(f"{label} failed: {status}", status)

@@ -17,9 +17,8 @@ from jaxtyping import Float
 
 from epijax._core.model import Model
 from epijax._core.result import KEPT, Result
-from epijax._core.solver import raise_unless_ok, stage
+from epijax._core.solver import has_failed, raise_failure, stage
 from epijax._core.status import Status, first_failure
-from epijax._core.tracing import is_traced
 from epijax._engine.appraisal import SolvedAppraisal
 from epijax._engine.choice import strays
 from epijax._engine.continued import is_leg
@@ -29,7 +28,7 @@ from epijax._engine.game import Accuracy, Chooser, Game
 from epijax._engine.horizon import Moment, Plan
 from epijax._engine.market_faults import naming_markets
 from epijax._engine.methods import pose
-from epijax._engine.path import Path
+from epijax._engine.report import Report, assembled
 from epijax._engine.smoothness import solve_checked
 from epijax._engine.solving import total_cost
 from epijax._engine.system import Flows, Situation, System
@@ -49,16 +48,6 @@ class Solved(Result):
     paid: Array = eqx.field(metadata=KEPT)
 
 
-class Report(Result):
-    ts: Array = eqx.field(metadata=KEPT)
-    states: OrderedDict[str, Array]
-    actions: OrderedDict[str, Array]
-    prices: OrderedDict[str, Array]
-    flows: Flows
-    values: Array | None
-    moments: list[Moment]
-
-
 def chosen_path(
     model: Model, span: Array, ts: Array, marks: tuple[Array, ...], chooser: Chooser, accuracy: Accuracy
 ) -> Plan:
@@ -67,21 +56,27 @@ def chosen_path(
     def stages(solve: Callable[..., Solved], report: Callable[..., Report]) -> tuple[Solved, Plan]:
         solved = solve(model, span, accuracy)
         found = report(model, span, ts, marks, solved)
-        settings = accuracy.tolerance, accuracy.max_step
-        appraisal = SolvedAppraisal(model, span, ts, *settings, solved.game, solved.solution, found.values)
-        # The cost bypasses the report, so that its gradient need not.
-        cost = solved.cost * jnp.where(found.ok, 1.0, jnp.nan) if is_traced(found._code) else solved.cost
-        series = found.states, found.actions, found.flows
-        path = Path(found.ts, cost, *series, appraisal, _prices=found.prices, _code=found._code)
-        return solved, (path, found.moments)
+        appraisal = assembled(
+            SolvedAppraisal,
+            model=model,
+            horizon=span,
+            ts=ts,
+            tolerance=accuracy.tolerance,
+            max_step=accuracy.max_step,
+            game=solved.game,
+            solution=solved.solution,
+            private_values=found.values,
+            cut=None,
+        )
+        return solved, (found.path(solved.cost, appraisal), found.moments)
 
     solve = planner if chooser == "planner" else equilibrium
     solved, plan = stages(solve, report)
     # Only this waits for the solve, which has been running all the while.
-    if not is_traced(plan[0]._code) and int(plan[0]._code) != Status.OK:
+    if has_failed(plan[0]._code):
         unchecked = lambda: stages(inspect.unwrap(solve), inspect.unwrap(report))[1][0]
         with naming_faults(model, unchecked), naming_markets(model, chooser, span), naming_edges():
-            raise_unless_ok(plan[0]._code, solve.__name__, model, solved)
+            raise_failure(Status(int(plan[0]._code)), solve.__name__, model, solved)
     return plan
 
 
@@ -183,6 +178,7 @@ def report(model: Model, span: Array, ts: Array, marks: tuple[Array, ...], solve
         ts,
         path.states,
         path.actions,
+        path.triggers,
         prices,
         path.flows,
         None if game.chooser == "planner" else values[:, : len(ts)],

@@ -8,15 +8,16 @@ import numpy as np
 from jaxtyping import PyTree
 
 Leaf = TypeVar("Leaf")
+_DYNAMIC = (jax.Array, np.ndarray, np.floating, float)
 
 
 def is_traced(*trees: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(trees))))
 
 
 def is_dynamic(leaf: object) -> bool:
     """Whether a compiled program takes this as an input. Ints, strings and functions are part of it."""
-    return isinstance(leaf, jax.Array | np.ndarray | np.floating | float)
+    return isinstance(leaf, _DYNAMIC)
 
 
 def substitute(leaves: Sequence[Leaf], positions: Iterable[int], values: Iterable[Leaf]) -> list[Leaf]:

@@ -13,8 +13,6 @@ from jax import Array
 from epijax._core.model import Model, raise_if_invalid
 from epijax._core.solver import solver
 from epijax._core.status import SolveError, Status, first_failure
-from epijax._core.tracing import is_traced
-from epijax._core.types import StatusCode
 from epijax._engine.calendar import LATE
 from epijax._engine.constraints import constraints_at
 from epijax._engine.deviation import Answer
@@ -39,10 +37,7 @@ _IF_LINEAR = (
 )
 
 
-def raise_if_failed(code: StatusCode, model: Model, chooser: Chooser, given: Given, history: History) -> None:
-    """A traced `code` passes."""
-    if is_traced(code) or (status := Status(int(code))) == Status.OK:
-        return
+def raise_failure(status: Status, model: Model, chooser: Chooser, given: Given, history: History) -> None:
     for part in (model, *(level for level in given.values() if isinstance(level, Model))):
         raise_if_invalid(part)
     system, times = System(model), history.periods.time(nodes(history.records.code))

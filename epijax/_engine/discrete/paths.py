@@ -17,15 +17,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from epijax._core.model import Model
-from epijax._core.result import KEPT, Result
-from epijax._core.solver import stage
+from epijax._core.solver import has_failed, stage
 from epijax._core.status import SolveError, Status, first_failure
-from epijax._core.tracing import is_traced
 from epijax._engine.continued import is_leg, with_ending
 from epijax._engine.deviation import Cut
 from epijax._engine.discrete import deviation
 from epijax._engine.discrete.anchors import linear_at_given_prices
-from epijax._engine.discrete.faults import raise_if_failed
+from epijax._engine.discrete.faults import raise_failure
 from epijax._engine.discrete.history import History, added
 from epijax._engine.discrete.periods import are_whole, room_for
 from epijax._engine.discrete.simulation import simulate
@@ -34,10 +32,10 @@ from epijax._engine.discrete.transition import floor
 from epijax._engine.faults import refuse_triggers
 from epijax._engine.game import Chooser
 from epijax._engine.horizon import Clock, Forever, Moment, Plan
-from epijax._engine.path import Appraisal, Path
+from epijax._engine.path import Appraisal
 from epijax._engine.plans import Planning
 from epijax._engine.prescribed_actions import Given
-from epijax._engine.prices import ByPrice
+from epijax._engine.report import Report, assembled
 from epijax._engine.system import System
 from epijax._engine.times import times_are_valid
 from epijax._numerics.control_flow.trees import row
@@ -77,35 +75,20 @@ class Solving(NamedTuple):
 
     def _reported(self, model: Model, history: History, ts: Array, marks: tuple[Array, ...]) -> Plan:
         found = report(model, history._replace(records=history.records._replace(outlook=None)), ts, marks)
-        # The cost bypasses the report, so that its gradient need not.
-        cost = history.cost * jnp.where(found.ok, 1.0, jnp.nan) if is_traced(found._code) else history.cost
-        now, appraisal = (
-            found.reported,
-            HistoryAppraisal(model, history, found.ts, self.tolerance, self.chooser),
+        appraisal = assembled(
+            HistoryAppraisal,
+            model=model,
+            history=history,
+            ts=found.ts,
+            tolerance=self.tolerance,
+            chooser=self.chooser,
+            cut=None,
         )
-        path = Path(
-            found.ts,
-            cost,
-            now.states,
-            now.actions,
-            now.flows,
-            appraisal,
-            _triggers=now.triggers,
-            _prices=found.prices,
-            _code=found._code,
-        )
+        path = found.path(history.cost, appraisal)
         # Only this waits for the solve, which has been running all the while.
-        raise_if_failed(found._code, model, self.chooser, self.given, history)
+        if has_failed(found._code):
+            raise_failure(Status(int(found._code)), model, self.chooser, self.given, history)
         return path, found.moments
-
-
-class Report(Result):
-    """The path is `reported` after each date's pulses. The `moments` are before them, to be handed over."""
-
-    ts: Array = eqx.field(metadata=KEPT)
-    reported: Moment
-    prices: ByPrice
-    moments: list[Moment]
 
 
 @stage
@@ -134,8 +117,9 @@ def report(model: Model, history: History, ts: Float[Array, " times"], marks: tu
         (jnp.isfinite(history.cost), Status.INVALID_PARAMETERS),  # a given schedule that is invalid
         (jnp.round(ts[-1]) <= periods.time(periods.last), Status.INVALID_TIMES),
     )
-    reported = jax.vmap(lambda t: moment(t, after_pulses=True))(ts)
-    return Report(ts, reported, prices, [moment(t, after_pulses=False) for t in marks], _code=code)
+    now = jax.vmap(lambda t: moment(t, after_pulses=True))(ts)
+    moments = [moment(t, after_pulses=False) for t in marks]
+    return Report(ts, now.states, now.actions, now.triggers, prices, now.flows, None, moments, _code=code)
 
 
 class HistoryAppraisal(Appraisal):

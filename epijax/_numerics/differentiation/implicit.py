@@ -78,20 +78,12 @@ def arbitrary_direction(point: PyTree) -> PyTree:
 
 def undefined_derivatives(inputs: PyTree, condition: ArrayLike = True) -> Array:
     """Zero. Added to a value, it makes its derivatives in `inputs` NaN if `condition` holds."""
-
-    def tangent(zero: Array, arguments: tuple[PyTree, PyTree], push: Push) -> Array:
-        return jnp.where(arguments[1], jnp.nan, 0.0) * push(_sum_of_inputs)
-
-    return implicit(tangent)(jnp.zeros(()), (inputs, condition))
+    return undefined_beyond(jnp.where(condition, 0.0, jnp.inf), inputs)
 
 
 def undefined_second_derivatives(inputs: PyTree, condition: ArrayLike) -> Array:
     """Zero, with first derivatives of zero, and second ones that are NaN if `condition` holds."""
-
-    def tangent(zero: Array, arguments: tuple[PyTree, PyTree], push: Push) -> Array:
-        return undefined_derivatives(*arguments) * push(_sum_of_inputs)
-
-    return implicit(tangent)(jnp.zeros(()), (inputs, condition))
+    return undefined_beyond(jnp.where(condition, 1.0, jnp.inf), inputs)
 
 
 def undefined_beyond(order: Array, inputs: PyTree) -> Array:
@@ -99,9 +91,8 @@ def undefined_beyond(order: Array, inputs: PyTree) -> Array:
 
     def tangent(zero: Array, arguments: tuple[PyTree, PyTree], push: Push) -> Array:
         inputs, order = arguments
-        return (jnp.where(order < 1, jnp.nan, 0.0) + undefined_beyond(order - 1, inputs)) * push(
-            _sum_of_inputs
-        )
+        slope = jnp.where(order < 1, jnp.nan, 0.0) + undefined_beyond(order - 1, inputs)
+        return slope * push(_sum_of_inputs)
 
     return implicit(tangent)(jnp.zeros(()), (inputs, order))
 
