@@ -4,6 +4,7 @@ On a CPU a call to LAPACK costs more than a 6 by 6 solve, and stops XLA from com
 function. Elimination in the natural order also keeps exact zeros exact, so rounding cannot seed an epidemic.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,6 +15,7 @@ from epijax._numerics.control_flow.trees import row
 Matrix = Float[Array, "n n"]
 
 _BLOCK = 16  # past this size, a library's matrix product is worth its call
+_WRITTEN_OUT = 3  # up to this size, a loop's masks and copies take longer than the arithmetic
 
 
 def solve(matrix: Matrix, right: Array) -> Array:
@@ -30,6 +32,8 @@ def inverse_with_signs(matrix: Matrix) -> tuple[Array, Array]:
     size = len(matrix)
     if size == 1:
         return 1 / matrix, jnp.int32(matrix[0, 0] < 0)
+    if size <= _WRITTEN_OUT:
+        return _inverse_by_entries(matrix)
     if size > 2 * _BLOCK:
         return _inverse_by_blocks(matrix)
 
@@ -59,6 +63,18 @@ def pivoted_inverse(matrix: Matrix) -> Matrix:
 
     scale = lax.stop_gradient(1 / jnp.max(abs(matrix), axis=1, keepdims=True))
     return lax.fori_loop(0, size, eliminate, scale * jnp.hstack([matrix, jnp.eye(size)]))[:, size:]
+
+
+@jax.jit
+def _inverse_by_entries(matrix: Matrix) -> tuple[Array, Array]:
+    rows, negative = list(map(list, matrix)), jnp.int32(0)
+    for k in range(len(rows)):
+        pivot, rows[k][k] = rows[k][k], 1.0
+        rows[k], negative = [entry / pivot for entry in rows[k]], negative + (pivot < 0)
+        for other in rows[:k] + rows[k + 1 :]:
+            factor, other[k] = other[k], 0.0
+            other[:] = [entry - factor * above for entry, above in zip(other, rows[k], strict=True)]
+    return jnp.array(rows), negative
 
 
 def _inverse_by_blocks(matrix: Matrix) -> tuple[Array, Array]:
