@@ -123,7 +123,7 @@ class DiscreteModel(DeclaredModel):
         news: News | None = None,
         max_periods: int | None = None,
     ) -> Path:
-        """The path of least total cost: the cheaper of the best mitigation and the best suppression.
+        """The path of least total cost: the cheapest from four starts, between no effort and suppression.
 
         The planner knows that markets clear, and keeps to any `planner_constraints`. The arguments `ts`,
         `tolerance`, `horizon`, `news` and `max_periods`, the result and the failures are those of

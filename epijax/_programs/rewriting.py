@@ -1,6 +1,7 @@
 """Running a function of time and state with its extrema and quotients replaced by other formulas.
 
-`_numerics.differentiation.safe_derivatives` gives the formulas, and says why.
+`_numerics.differentiation.safe_derivatives` gives the formulas, and says why. Differences from one keep
+their digits, as in `cancellation`.
 """
 
 import functools
@@ -13,6 +14,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn, Var
 from jaxtyping import PyTree
 
+from epijax._programs.cancellation import Excesses
 from epijax._programs.program import (
     AnyJaxpr,
     bind,
@@ -63,6 +65,7 @@ def _run(
         downstream(program, [var for var, flag in zip(program.invars, flags, strict=True) if flag])
         for flags in (reads_time, reads_state)
     )
+    excesses = Excesses()
 
     def rule(equation: JaxprEqn, inputs: list[Array]) -> Sequence[Array]:
         name = equation.primitive.name
@@ -77,9 +80,11 @@ def _run(
                 for branch in subprograms(equation)
             ]
             return lax.switch(inputs[0], branches, *inputs[1:])
-        if equation.outvars and is_float(equation.outvars[0]) and (name != "div" or in_state[1]):
-            return _replaced(equation, replacements, inputs)
-        return bind(equation, inputs)
+        if equation.primitive.multiple_results or not is_float(equation.outvars[0]):
+            return bind(equation, inputs)
+        is_plain = name == "div" and not in_state[1]
+        (value,) = bind(equation, inputs) if is_plain else _replaced(equation, replacements, inputs)
+        return [excesses.refined(equation, inputs, value)]
 
     return evaluate(program, args, rule)
 

@@ -129,6 +129,47 @@ def test_the_planner_finds_the_cheaper_regime(harm, start):
     np.testing.assert_allclose(path["x"][:-1], best.x, atol=1e-4)
 
 
+class Matching(ej.DiscreteModel):
+    """The well and the ill each choose how much to go out. Infection is written as in textbooks."""
+
+    beta: float = 1.5
+    i0: float = 0.002
+
+    compartments = ("S", "I")
+    actions = {name: ej.Action(by=by, bounds=(0.01, 1), baseline=1) for name, by in ("aS", "bI")}
+
+    def initial(self):
+        return {"S": 1 - self.i0, "I": self.i0}
+
+    def rates(self, t, state, own, crowd):
+        return {("S", "I"): 1 - jnp.exp(-self.beta * own.a * crowd.b * state.I), ("I", None): 0.8}
+
+    def costs(self, t, state, own, crowd):
+        return {"S": own.a - 1 - jnp.log(own.a), "I": own.b - 1 - jnp.log(own.b) + 5}
+
+
+def test_rounding_does_not_stop_a_planner_who_all_but_ends_an_epidemic():
+    def loop(actions, beta, i0):
+        S, I, cost = 1 - i0, i0, 0
+        for a, b in actions.reshape(-1, 2):
+            cost += S * (a - 1 - np.log(a)) + I * (b - 1 - np.log(b) + 5)
+            cases = -S * np.expm1(-beta * a * b * I)
+            S, I = S - cases, 0.2 * I + cases
+        return cost
+
+    for beta, i0 in ((1.5, 2e-3), (2.5, 1e-7), (0.9, 1e-5)):
+        path = Matching(beta, i0).planner(range(61))
+        best = np.stack([path["a"][:-1], path["b"][:-1]], axis=1).ravel()
+        assert path["I"].min() < 1e-18 and path.cost == approx(loop(best, beta, i0), rel=1e-7)
+        relative = lambda x, beta=beta, i0=i0, path=path: loop(x, beta, i0) / float(path.cost)
+        assert minimize(relative, best, bounds=[(0.01, 1)] * 120, options={"maxiter": 5}).fun > 1 - 1e-7
+
+
+def test_cases_grow_back_from_below_the_rounding_error_of_one():
+    path = Matching(i0=1e-30).simulate([0, 100])
+    assert path["I"][-1] == approx(1e-30 * 1.7**100, rel=1e-6)
+
+
 def test_the_pigouvian_subsidy_makes_the_plan_an_equilibrium():
     planned = Weekly().planner(TS)
     subsidised = Weekly(subsidy=ej.Schedule(TS, planned.pigouvian_subsidy("x"))).equilibrium(TS)

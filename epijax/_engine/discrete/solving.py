@@ -27,7 +27,8 @@ from epijax._numerics.difference_equations.problem import each_node, nodes
 from epijax._numerics.roots.complementarity import interior
 from epijax._programs.roughness import state_gaps
 
-_LEAST_SUPPRESSION = 100.0  # times the private value of a case: enough to shut down even a large outbreak
+# Times the private value of a case: a usual externality, and enough to shut down even a large outbreak.
+_MITIGATION, _LEAST_SUPPRESSION = 4.0, 100.0
 
 
 @first_stage
@@ -97,6 +98,8 @@ def _starts(game: DiscreteGame) -> Starts:
     frozen = jnp.nan_to_num(jnp.where(jnp.all(jnp.isfinite(usual)), usual, otherwise), posinf=0, neginf=0)
     suppression = jnp.maximum(1 / seed_share(system, game.pulses), _LEAST_SUPPRESSION)
     shared = shared_values(system, frozen.reshape(-1, *system.groups)).ravel()
-    starts = [0 * frozen, suppression * shared] if game.is_planner else [frozen, 0 * frozen]
+    # Whole periods give a planner more local optima than continuous time does, so it also starts in between.
+    efforts = 0.0, _MITIGATION, jnp.sqrt(suppression), suppression
+    starts = [effort * shared for effort in efforts] if game.is_planner else [frozen, 0 * frozen]
     quote = first_quote(system, planner=game.is_planner) if system.has_implicit_prices else None
     return Starts(jnp.stack(starts), Choice(inside, quote))

@@ -19,7 +19,7 @@ from epijax._numerics.difference_equations.constraints import (
     constrained_search,
 )
 from epijax._numerics.difference_equations.problem import Trajectory
-from epijax._numerics.difference_equations.search import NEWTON, Solution, Strategy
+from epijax._numerics.difference_equations.search import NEWTON, Solution, Strategy, cost_noise
 
 # In order of rising care.
 _FOR_ROOTS = (
@@ -31,7 +31,6 @@ _FOR_MINIMA = (
     Strategy(pseudo_time=1.0, growth=3.0, most_steps=500, handover=0.0),
     Strategy(pseudo_time=0.03, growth=1.3, most_steps=1500, handover=0.0),
 )
-_CHEAPER = 1e-9  # the share by which a path must undercut a solution to show that it is no minimum
 
 
 class Starts(NamedTuple):
@@ -92,7 +91,7 @@ def solve(
         )
         last = lax.while_loop(lambda now: wanted & (now.start < len(starts.costates)), attempt, first)
         best = last.best.found
-        is_undercut = minimise & (last.cheapest < best.cost - _CHEAPER * abs(best.cost))
+        is_undercut = minimise & (last.cheapest < best.cost - cost_noise(tolerance) * abs(best.cost))
         return last.best._replace(found=best._replace(converged=best.converged & ~is_undercut))
 
     return run(*lax.stop_gradient((problem, starts, tolerance, wanted)))

@@ -79,6 +79,11 @@ class _Iterate(NamedTuple):
     steps: Index
 
 
+def cost_noise(tolerance: Scalar) -> Scalar:
+    """The share of a cost that may be rounding. A loss such as a - 1 - log(a) has many times its own."""
+    return jnp.maximum(0.1 * tolerance, 100 * jnp.finfo(float).eps)
+
+
 def search(
     problem: DifferenceProblem,
     start: Trajectory,
@@ -105,8 +110,8 @@ def search(
         )
         is_good = trial.is_usable & jnp.isfinite(tried.cost) & jnp.all(jnp.isfinite(tried.residuals))
         if minimise:
-            rounding = 10 * eps * jnp.sqrt(1.0 + problem.periods) * abs(tried.cost)
-            is_good &= (tried.cost <= now.best.cost + rounding) | ~rolls | (trial.size < _TOO_SMALL_TO_JUDGE)
+            is_lower = tried.cost <= now.best.cost + cost_noise(tolerance) * abs(tried.cost)
+            is_good &= is_lower | ~rolls | (trial.size < _TOO_SMALL_TO_JUDGE)
         # The last step may have crossed a kink, and then it leaves more than its square.
         is_solved = lambda: (
             problem.step_size(trial.points, tried.residuals, small_enough) <= small_enough / 10

@@ -5,6 +5,7 @@
   `max` over an axis. Here the operands are compared with each other instead.
 - JAX differentiates x / y through y⁻², which overflows long before the quotient does, and a cap such as
   `minimum(x / y, 1)` then multiplies that by zero.
+- `1 - exp(-x)` and its like lose their digits as x falls, so they are found by `expm1`.
 - No solver can see a jump inside a `lax.while_loop`, so derivatives through one that may jump are NaN.
 """
 
