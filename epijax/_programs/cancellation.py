@@ -69,8 +69,8 @@ def _excess(
             return lambda: jnp.where(_is_near(a.value), a.excess() + a.value * b.excess(), value - 1)
         case "div", _NearOne() as a, _NearOne() as b:
             return functools.partial(_of_quotient, a, b, value)
-        case "pow", base, _:
-            return functools.partial(_of_power, base or _plain(inputs[0]), inputs[1], value)
+        case "pow", _, _:
+            return functools.partial(_of_power, forms[0] or _plain(inputs[0]), inputs[1], value)
         case "integer_pow", _NearOne() as base:
             return functools.partial(_of_power, base, equation.params["y"], value)
         case "reduce_prod", _NearOne() as factors:
