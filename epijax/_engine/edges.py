@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float, PyTree
 
-from epijax._engine.choice import Instant, own_slopes
+from epijax._engine.choice import Instant, own_slopes, social_margins
 from epijax._engine.constraints import constraints_at
 from epijax._engine.prices import Quoted
 from epijax._engine.system import Actions, Rows, Situation, System
@@ -21,6 +21,7 @@ from epijax._numerics.differentiation.safe_derivatives import call_safely
 from epijax._numerics.roots.complementarity import interior
 from epijax._programs.dependence import Degree, degrees
 from epijax._programs.kinks import Edges, edges_of, with_kinks_replaced
+from epijax._programs.separability import is_separable
 from epijax._programs.switches import joined
 
 Faced = tuple[Situation, Float[Array, " constraints"]]
@@ -64,17 +65,25 @@ def linear_actions(system: System, *, planner: bool, saddles: bool = True) -> tu
         now = system.situation(t, people, rows, rows)
         return [now.costs, now._replace(transfers=()) if planner else now]
 
-    both = degrees(costs_and_all, *actions)
+    both, at = (
+        degrees(costs_and_all, *actions),
+        Instant(Quoted(system.model, system.quote), t, people, people),
+    )
     if planner:
-        are_several = saddles and actions.size > 1
+        may_bend = [saddles and in_all > in_costs == Degree.AFFINE for in_costs, in_all in both]
         return tuple(
-            in_all == Degree.AFFINE or (are_several and in_all > in_costs == Degree.AFFINE)
-            for in_costs, in_all in both
+            in_all == Degree.AFFINE or (bends and _interact(actions, at))
+            for bends, (_, in_all) in zip(may_bend, both, strict=True)
         )
 
-    at = Instant(Quoted(system.model, system.quote), t, people, people)
     in_margins = degrees(lambda *rows: own_slopes(system, at, rows, rows), *actions)
     return tuple(both[k][1] >= Degree.AFFINE > in_margins[k][k] for k in range(len(actions)))
+
+
+def _interact(actions: Actions, at: Instant) -> bool:
+    """Whether a planner's margin in one of the actions, or in one group's, may depend on another."""
+    margins = lambda actions, at: social_margins(System(at.model), at, actions)
+    return len(actions) > 1 or (actions.size > 1 and not is_separable(margins, actions, at))
 
 
 class Scales(NamedTuple):

@@ -141,7 +141,9 @@ class Game(eqx.Module):
         at, actions = lax.stop_gradient((at, actions))
         low, high = self.conditions.bounds(at)
         curvature = self.conditions.curvature(actions, at)
-        concave = (curvature < 0) & (self.chooser == "nash")
+        # A cost such as x³ has no curvature at zero, where the path's own error may then give it either sign.
+        noise = 1e-6 * jnp.maximum(self.conditions.curvature(interior(low, high), at), 0.0)
+        concave = (curvature < -noise) & (self.chooser == "nash")
         is_flat = ((curvature <= 0) & jnp.stack([actions > low, actions < high])) | concave
         return is_flat.astype(actions.dtype)
 
