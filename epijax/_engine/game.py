@@ -41,7 +41,10 @@ class Accuracy(NamedTuple):
 
 
 class Game(eqx.Module):
-    """`breaks` are the times at which a step must end, padded with `last`."""
+    """`breaks` are the times at which a step must end, padded with `last`.
+
+    Each pulse acts at one of them, and so in exactly one interval of a mesh, however that is cut.
+    """
 
     model: Model
     given: Given
@@ -49,6 +52,7 @@ class Game(eqx.Module):
     first: Time
     last: Time
     breaks: Float[Array, " breaks"]
+    pulse_breaks: Float[Array, " dates"]
     has_all_breaks: Array
     mesh_stops: Float[Array, " stops"]
     coordinates: Coordinates
@@ -75,7 +79,8 @@ class Game(eqx.Module):
         stops = stops_around(breaks, found.is_break, first, last)
         model_now, pulses, t0 = lax.stop_gradient((calendar.model, calendar.pulses, stops[0]))
         coordinates = cls._coordinates(System(model_now), pulses, t0, explore=chooser == "planner")
-        return cls(*calendar[:3], first, last, breaks, found.complete, stops, coordinates, chooser)
+        acting = _merged(pulses.dates, *lax.stop_gradient((breaks, first, last)))
+        return cls(*calendar[:3], first, last, breaks, acting, found.complete, stops, coordinates, chooser)
 
     @staticmethod
     def _coordinates(system: System, pulses: PulseTable, t0: Time, *, explore: bool) -> Coordinates:
@@ -186,14 +191,13 @@ class Game(eqx.Module):
         return slope, self.discounted_cost(at, now)
 
     def impulse(self, t0: Time, t1: Time, inputs: Point) -> Point:
-        system, (u, values), width = self.system, jnp.split(inputs, 2), margin(self.first, self.last)
-        # Only the narrow interval around a break holds pulses: those that the timeline merged into it.
-        until = jnp.where((t1 > t0) & (t1 - t0 < 4 * width), t1 + resolution(self.first, self.last), t0)
-        due, at = self.pulses.due(system, *lax.stop_gradient((t0, until))), self.instant(t0, u, values)
+        system, (u, values) = self.system, jnp.split(inputs, 2)
+        pulses, (after, until) = self.pulses._replace(dates=self.pulse_breaks), lax.stop_gradient((t0, t1))
+        due, at = pulses.due(system, after, until), self.instant(t0, u, values)
         change = jnp.stack(system.change(system.flows(due, at.people))).ravel()
         of_values = -system.hamiltonians(due, at.values, private=False).ravel()
         jump = jnp.concatenate([self.coordinates.moved(u, change) - u, of_values])
-        return jnp.where(jnp.any((self.pulses.dates > t0) & (self.pulses.dates <= until)), jump, 0.0)
+        return jnp.where(jnp.any((pulses.dates > after) & (pulses.dates <= until)), jump, 0.0)
 
     def steered(self, t: Time, u: States, values: States) -> tuple[States, Array, Array]:
         at = self.instant(t, u, values)
@@ -242,3 +246,11 @@ class Game(eqx.Module):
         else:
             paid = system.hamiltonians(now, at.values, private=True)
         return (system.discount * at.values - paid).ravel()
+
+
+def _merged(dates: Array, breaks: Array, first: Time, last: Time) -> Array:
+    """The break into which the timeline merged each date. A date that has none is put off for ever."""
+    delays = dates[:, None] - breaks + margin(first, last)
+    is_merged = (delays > 0) & (delays <= 2 * margin(first, last) + resolution(first, last))
+    latest = jnp.max(jnp.where(is_merged, breaks, -jnp.inf), axis=1, initial=-jnp.inf)
+    return jnp.where(jnp.any(is_merged, axis=1), latest, jnp.inf)

@@ -10,6 +10,8 @@ import epijax as ej
 from benchmarks.random_games import Regions, random_game, standard_game
 from epijax._engine.chosen_paths import chosen_path
 from epijax._engine.game import Accuracy
+from epijax._engine.large_game import LargeGame
+from epijax._engine.methods import pose
 from tests.checks import approx, assert_lowers_for_cuda, central_difference
 
 TS = np.linspace(0, 365, 6)
@@ -136,6 +138,63 @@ def test_every_feature_together_agrees_with_newtons_method(chooser, differentiat
     np.testing.assert_allclose(values, by_newton(x), rtol=2e-6)
     elasticities = (slopes - central_difference(by_newton, x, 1e-4)) * x / values[:, None]
     assert abs(elasticities).max() < 5e-5
+
+
+class Imported(ej.CompartmentModel):
+    """Distancing has a first cost, so it is nil until cases arrive and then starts at once."""
+
+    harm: float = 5.0
+
+    compartments = ("S", "I", "R")
+    actions = {"x": ej.Action(by="S", bounds=(0.0, 1.0))}
+
+    def initial(self):
+        return {"S": jnp.array([0.6, 0.4]), "I": 1e-6}
+
+    def pulses(self):
+        return [ej.Pulse([10.0, 50.0], {(None, "I"): 0.01})]
+
+    def rates(self, t, state, own, crowd):
+        return {("S", "I"): 0.25 * (1 - own.x) * jnp.sum(state.I), ("I", "R"): 0.1}
+
+    def costs(self, t, state, own, crowd):
+        return {"S": own.x**2 / 2 + 0.05 * own.x, "I": self.harm * jnp.array([0.5, 2.0])}
+
+
+@pytest.mark.parametrize("solve", ["equilibrium", "planner"])
+def test_a_pulse_acts_once_although_the_mesh_is_cut_where_it_makes_an_action_start(solve):
+    for harm in (0.5, 2.0, 8.0):
+        path = getattr(Imported(harm), solve)([0, 30, 100])
+        np.testing.assert_allclose(sum(path[name] for name in "SIR").sum(axis=1), [1, 1.02, 1.04], rtol=3e-6)
+
+
+class Distant(ej.CompartmentModel):
+    """Regions in a row, with the first cases at one end. Only one's own effort protects."""
+
+    cubic: bool = True
+
+    compartments = ("S", "I")
+    actions = {"x": ej.Action(by="S", bounds=(0.0, 1.0))}
+
+    def initial(self):
+        return {"S": jnp.ones(8), "I": 1e-4 * (jnp.arange(8) == 0)}
+
+    def rates(self, t, state, own, crowd):
+        exposure = (np.eye(8) + 0.01 * (np.eye(8, k=1) + np.eye(8, k=-1))) @ state.I
+        return {("S", "I"): 0.3 * (1 - own.x) ** 2 * exposure, ("I", None): 0.14}
+
+    def costs(self, t, state, own, crowd):
+        return {"S": own.x**3 if self.cubic else 0.1 * own.x, "I": jnp.geomspace(2, 300, 8)}
+
+
+def test_a_cubic_cost_is_convex_although_it_has_no_curvature_at_zero():
+    path = Distant().equilibrium(TS)
+    assert isinstance(path._appraisal.game, LargeGame) and path.regret < 1e-6 * path.cost
+
+
+def test_groups_whose_efforts_do_not_interact_make_no_saddle_and_so_are_swept():
+    model = Distant(cubic=False)
+    assert isinstance(pose(model, TS[::5], "planner", {}, Accuracy(1e-6, 64, None, "usual")), LargeGame)
 
 
 def test_second_derivatives_batches_and_cuda():
