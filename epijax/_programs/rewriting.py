@@ -29,12 +29,19 @@ from epijax._programs.program import (
 from epijax._programs.switches import along_last_axis, as_switch, largest
 
 Outputs = TypeVar("Outputs")
+# None of these makes a finite number of one that is not. Nor does a quotient, of its numerator.
+_KEEP_POLES = {
+    *("add", "sub", "neg", "mul", "abs", "square", "sqrt", "log", "reduce_sum", "dot_general"),
+    *("convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "transpose", "concatenate"),
+}
 
 
 class Replacements(NamedTuple):
     maximum: Callable[[Array, Array], Array]
     minimum: Callable[[Array, Array], Array]
-    quotient: Callable[[Array, Array], Array]  # only where the denominator depends on the state
+    # Only where the denominator depends on the state. The second is for one that may be capped later.
+    quotient: Callable[[Array, Array], Array]
+    capped_quotient: Callable[[Array, Array], Array]
 
 
 def rewritten(
@@ -48,7 +55,8 @@ def rewritten(
     args = jax.tree.leaves((t, state))
     hidden: list[Array] = []
     is_time = [place == 0 for place in range(len(args))]
-    outputs = _run(program, replacements, is_time, [not flag for flag in is_time], hidden, *args)
+    is_state = [not flag for flag in is_time]
+    outputs = _run(program, replacements, is_time, is_state, hidden, *args)
     return jax.tree.unflatten(jax.tree.structure(shapes), list(map(jnp.asarray, outputs))), hidden
 
 
@@ -65,32 +73,35 @@ def _run(
         downstream(program, [var for var, flag in zip(program.invars, flags, strict=True) if flag])
         for flags in (reads_time, reads_state)
     )
-    excesses = Excesses()
+    excesses, capped = Excesses(), _may_be_capped(program)
+    # What follows a nested program is out of its sight.
+    if_capped = replacements._replace(quotient=replacements.capped_quotient)
 
     def rule(equation: JaxprEqn, inputs: list[Array]) -> Sequence[Array]:
         name = equation.primitive.name
         in_time, in_state = (_among(equation, reached) for reached in (on_time, on_state))
         if name == "jit":
-            return _run(subprograms(equation)[0], replacements, in_time, in_state, hidden, *inputs)
+            return _run(subprograms(equation)[0], if_capped, in_time, in_state, hidden, *inputs)
         if _may_hide_a_jump(equation, any(in_time), any(in_state)):
             hidden.extend(x for x, atom in zip(inputs, equation.invars, strict=True) if is_float(atom))
         if name == "cond" and not equation.params.get("branches_platforms"):
             branches = [
-                functools.partial(_run, branch, replacements, in_time[1:], in_state[1:], [])
+                functools.partial(_run, branch, if_capped, in_time[1:], in_state[1:], [])
                 for branch in subprograms(equation)
             ]
             return lax.switch(inputs[0], branches, *inputs[1:])
         if equation.primitive.multiple_results or not is_float(equation.outvars[0]):
             return bind(equation, inputs)
         is_plain = name == "div" and not in_state[1]
-        (value,) = bind(equation, inputs) if is_plain else _replaced(equation, replacements, inputs)
+        formulas = if_capped if equation.outvars[0] in capped else replacements
+        (value,) = bind(equation, inputs) if is_plain else _replaced(equation, formulas, inputs)
         return [excesses.refined(equation, inputs, value)]
 
     return evaluate(program, args, rule)
 
 
 def _replaced(equation: JaxprEqn, replacements: Replacements, inputs: list[Array]) -> Sequence[Array]:
-    maximum, minimum, quotient = replacements
+    maximum, minimum, quotient, _ = replacements
     match name := equation.primitive.name:
         case "div":
             return [quotient(*jnp.broadcast_arrays(*inputs))]
@@ -104,6 +115,18 @@ def _replaced(equation: JaxprEqn, replacements: Replacements, inputs: list[Array
             sign = 1 if name == "reduce_max" else -1
             return [sign * largest(sign * along_last_axis(jnp.asarray(inputs[0]), equation.params["axes"]))]
     return bind(equation, inputs)
+
+
+def _may_be_capped(program: AnyJaxpr) -> set[Var]:
+    """The variables that could be infinite and still leave some result that reads them finite."""
+    found: set[Var] = set()
+    for equation in reversed(program.eqns):
+        name = equation.primitive.name
+        if name not in (*_KEEP_POLES, "div") or found.intersection(equation.outvars):
+            found.update(variables(equation.invars))
+        elif name == "div":
+            found.update(variables(equation.invars[1:]))
+    return found
 
 
 def _among(equation: JaxprEqn, reached: set[Var]) -> list[bool]:

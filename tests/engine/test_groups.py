@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 
 import epijax as ej
 from benchmarks.random_games import Regions, random_game, standard_game
+from epijax._engine.choice import NASH, PLANNER, Instant
 from epijax._engine.chosen_paths import chosen_path
 from epijax._engine.game import Accuracy
 from epijax._engine.large_game import LargeGame
@@ -185,6 +186,23 @@ class Distant(ej.CompartmentModel):
 
     def costs(self, t, state, own, crowd):
         return {"S": own.x**3 if self.cubic else 0.1 * own.x, "I": jnp.geomspace(2, 300, 8)}
+
+
+@pytest.mark.parametrize("solve", ["equilibrium", "planner"])
+def test_a_cost_with_a_pole_at_a_bound_keeps_an_action_off_it(solve):
+    class Thrifty(Distant):
+        actions = {"x": ej.Action(by="S", bounds=(0.0, 1.0), baseline=0.5)}
+
+        def costs(self, t, state, own, crowd):
+            return {"S": 1e-3 / (1 - own.x) ** 2, "I": jnp.geomspace(2, 300, 8)}
+
+    model = Thrifty()
+    at = Instant(
+        model, jnp.zeros(()), jnp.full((2, 8), 0.1), jnp.arange(2.0)[:, None] * np.geomspace(1, 1e4, 8)
+    )
+    x = (NASH if solve == "equilibrium" else PLANNER).solve(at)[0]
+    exposure = 0.1 * np.r_[1.01, [1.02] * 6, 1.01]
+    np.testing.assert_allclose(1 - x, (1e-3 / (0.3 * exposure * at.values[1])) ** 0.25, rtol=1e-9)
 
 
 def test_a_cubic_cost_is_convex_although_it_has_no_curvature_at_zero():
