@@ -90,7 +90,7 @@ class Declaration:
         except ValueError:
             raise ValueError(
                 f"{self.label}: {what} has shape {jnp.shape(array)}, but the compartments that initial gives "
-                f"have shape {self.groups}"
+                f"have shape {self.groups}. An array lists groups; for a value at each time use ej.Schedule"
             ) from None
 
     def known(self, where: str, name: object) -> str:
