@@ -33,6 +33,8 @@ _DEFAULT_INTERVALS = 2048
 _MOST_AS_LAST_RESORT = 64
 # Up to here it takes minutes, and so only the models that the sweeps cannot solve.
 _MOST_FOR_INTERIOR = 160
+# Failures of a method, as against faults in the model.
+_NUMERICAL = (Status.NOT_CONVERGED, Status.INACCURATE, Status.UNDERFLOW)
 
 
 def with_retries(
@@ -63,23 +65,29 @@ def with_retries(
 
 
 def _other_methods(system: System, chooser: Chooser, status: Status, *, has_room: bool) -> list[Method]:
-    is_numerical = status in (Status.NOT_CONVERGED, Status.INACCURATE, Status.UNDERFLOW)
-    if system.size > _MOST_AS_LAST_RESORT:
-        could_be_edge = is_numerical or status in (Status.NOT_CONVEX, Status.NOT_SMOOTH)
-        is_untried = chooser == "planner" and _edges_for_interior(system, chooser, "usual") is None
-        has_edges = is_untried and (
-            kinks_in_the_state(system).are_real or any(linear_actions(system, planner=True))
-        )
-        return ["interior"] if could_be_edge and has_edges and not _obstacle_to_interior(system) else []
-    if not (is_numerical or status == Status.NOT_CONVEX):
-        return []
+    """What to try after the usual method has failed. It `has_room` unless the user limited the mesh."""
     if _edges_for_interior(system, chooser, "usual") is not None:
         # A path that meets none of the edges needs no more than Newton's method.
-        return ["newton"] if is_numerical and _edges_for_interior(system, chooser, "newton") is None else []
-    methods: list[Method] = ["newton"] if is_numerical and _suits_sweeps(system) else []
-    # A cost may be linear only in its numbers, or too weak to keep a planner's payoff convex.
-    may_have_edges = chooser != "given" and not _obstacle_to_interior(system)
-    return [*methods, "interior"] if may_have_edges and (has_room or status != Status.INACCURATE) else methods
+        can_ignore_edges = _edges_for_interior(system, chooser, "newton") is None
+        is_worth_it = status in _NUMERICAL and system.size <= _MOST_AS_LAST_RESORT
+        return ["newton"] if can_ignore_edges and is_worth_it else []
+    worth_trying: dict[Method, bool] = {
+        "newton": status in _NUMERICAL and _suits_sweeps(system) and system.size <= _MOST_AS_LAST_RESORT,
+        "interior": _may_have_edges(system, chooser, status, has_room=has_room),
+    }
+    return [method for method, is_worth_it in worth_trying.items() if is_worth_it]
+
+
+def _may_have_edges(system: System, chooser: Chooser, status: Status, *, has_room: bool) -> bool:
+    """Whether a failure may come of an edge that the interior-point method could follow."""
+    if chooser == "given" or _obstacle_to_interior(system):
+        return False
+    if system.size <= _MOST_AS_LAST_RESORT:
+        # A cost may be linear only in its numbers, or too weak to keep a planner's payoff convex.
+        return status in (*_NUMERICAL, Status.NOT_CONVEX) and (has_room or status != Status.INACCURATE)
+    if chooser != "planner" or status not in (*_NUMERICAL, Status.NOT_CONVEX, Status.NOT_SMOOTH):
+        return False
+    return kinks_in_the_state(system).are_real or any(linear_actions(system, planner=True))
 
 
 def pose(model: Model, horizon: Array, chooser: Chooser, given: Given, accuracy: Accuracy) -> Game:

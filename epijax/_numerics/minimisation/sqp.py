@@ -1,16 +1,15 @@
 """Sequential quadratic programming with a damped BFGS Hessian: the default method.
 
-Each direction minimises a quadratic model under the linearised constraints. A line search then lowers the
-merit f + sum(penalties * max(0, c)). It asks only for the weak Wolfe conditions, under which BFGS also
-converges at a kink, and it backs away from a trial that is not finite.
+Each direction minimises a quadratic model under the linearised constraints. A `line_search` then lowers the
+cost plus a penalty on the constraints.
 
 The method never calls the function. It proposes a trial and is told the result, so that it compiles once
 for all problems of one size, and the function compiles once.
 
 A step costs one Jacobian and one quadratic programme, which is cubic in the variables.
 
-Sources: the docstring of `scipy.optimize.BFGS`, for the damped update and its 0.2 (it cites Nocedal and
-Wright, Numerical Optimization); the manual of HANSO (rHanso), for BFGS with a weak Wolfe search at kinks.
+Source: the docstring of `scipy.optimize.BFGS`, for the damped update and its 0.2 (it cites Nocedal and
+Wright, Numerical Optimization).
 """
 
 import dataclasses
@@ -23,6 +22,15 @@ from jaxtyping import Bool, Float, Int
 from epijax._numerics.control_flow.trees import select
 from epijax._numerics.minimisation.function import Point
 from epijax._numerics.minimisation.interior_point import QuadraticProgramme, Step
+from epijax._numerics.minimisation.line_search import (
+    MOST_TRIALS,
+    ROUNDING,
+    Direction,
+    LineSearch,
+    judge_trial,
+    merit_of,
+    new_line_search,
+)
 from epijax._numerics.minimisation.state import (
     Phase,
     Search,
@@ -37,22 +45,8 @@ from epijax._numerics.minimisation.working_set import solve_on_working_set
 
 # In large moves: the first step of each variable, and its longest.
 _FIRST_MOVE, _LONGEST_MOVE = 0.2, 4.0
-# Wolfe's constants of sufficient decrease and of curvature. The first is the customary one.
-_ARMIJO, _CURVATURE = 1e-4, 0.7
-_MOST_TRIALS = 30  # which shrink a step at least a billionfold
 # BFGS learns about one curvature a step, which past this many variables is too slow to correct a first guess.
 _MOST_LEARNT_IN_TURN = 128
-_ROUNDING = 1e-11  # the relative change in the merit that may be noise
-
-
-class _LineSearch(NamedTuple):
-    """The trial is at `length` along the step. The search has found `short` too short and `long` too long."""
-
-    length: Float[Array, ""]
-    short: Float[Array, ""]
-    long: Float[Array, ""]
-    failed_beyond: Bool[Array, ""]
-    trials: Int[Array, ""]
 
 
 class _Progress(NamedTuple):
@@ -69,7 +63,7 @@ class _State(NamedTuple):
     hessian: Float[Array, "variables variables"]
     step: Step
     penalties: Float[Array, " constraints"]
-    line: _LineSearch
+    line: LineSearch
     progress: _Progress
     is_first: Bool[Array, ""]
     sets_scale: Bool[Array, ""]  # whether the next trial is the first since a start or a restart
@@ -88,7 +82,7 @@ class SQP:
             _first_hessian(x, point.jacobian[0], settings),
             Step(jnp.zeros_like(x), nothing, jnp.zeros(x.shape, jnp.int32)),
             nothing,
-            _new_line_search(),
+            new_line_search(),
             _Progress(jnp.int32(0), jnp.zeros(()), unset, jnp.append(unset, nothing)),
             is_first=jnp.array(True),
             sets_scale=jnp.array(True),
@@ -99,7 +93,8 @@ class SQP:
         state: _State = search.method
         here = Point(search.x, search.outputs, state.jacobian)
         # Move to the trial if the line search accepts it.
-        accepted, line, merit_change = _line_search(here, trial, state, search.slope_scale)
+        direction = Direction(state.step, state.hessian, state.penalties)
+        accepted, line, merit_change = judge_trial(state.line, here, trial, direction, search.slope_scale)
         accepted |= state.is_first
         point = select(accepted, trial, here)
 
@@ -116,7 +111,7 @@ class SQP:
         step = select(needs_step & jnp.all(jnp.isfinite(step.d)), step, state.step)
         # The merit has the problem's minimum only if each penalty exceeds its multiplier.
         penalties = jnp.maximum(1.5 * step.multipliers, (state.penalties + step.multipliers) / 2)
-        penalties, line = select(needs_step, (penalties, _new_line_search()), (state.penalties, line))
+        penalties, line = select(needs_step, (penalties, new_line_search()), (state.penalties, line))
 
         # Propose the next trial, and test the KKT conditions here.
         search = search._replace(
@@ -136,17 +131,17 @@ class SQP:
 
 
 def _check_progress(
-    search: Search, point: Point, line: _LineSearch, accepted: Array, merit_change: Array
+    search: Search, point: Point, line: LineSearch, accepted: Array, merit_change: Array
 ) -> tuple[_Progress, Array, Array]:
     """The new progress, whether it is stuck, and whether it has stalled: stuck again with no gain."""
     state: _State = search.method
-    before, merit = state.progress, _merit(point.outputs, state.penalties)
+    before, merit = state.progress, merit_of(point.outputs, state.penalties)
     lost = before.merit_lost + jnp.where(accepted, merit_change, 0.0)
-    has_gained = lost < -_ROUNDING * abs(merit) - 1e-25 * search.slope_scale
+    has_gained = lost < -ROUNDING * abs(merit) - 1e-25 * search.slope_scale
     idle_moves = jnp.where(has_gained, 0, before.idle_moves + accepted)
     can_move = jnp.any(search.x + (line.long - line.short) * state.step.d / 4 != search.x)
-    stuck = (~accepted & (~can_move | (line.trials >= _MOST_TRIALS))) | (idle_moves > 5 + point.x.size // 2)
-    gain = _merit(before.outputs_at_restart, state.penalties) - merit
+    stuck = (~accepted & (~can_move | (line.trials >= MOST_TRIALS))) | (idle_moves > 5 + point.x.size // 2)
+    gain = merit_of(before.outputs_at_restart, state.penalties) - merit
     stalled = stuck & ~(gain > 1e-9 * abs(merit) + 1e-14 * search.slope_scale)
     outputs = jnp.where(stuck, point.outputs, before.outputs_at_restart)
     progress = _Progress(
@@ -176,49 +171,6 @@ def _next_slope_scale(
     return jnp.maximum(search.slope_scale * ~restarts, largest_slope(seen.x, seen.jacobian[0], settings))
 
 
-def _new_line_search() -> _LineSearch:
-    return _LineSearch(jnp.ones(()), jnp.zeros(()), jnp.ones(()), jnp.array(False), jnp.int32(0))
-
-
-def _merit(outputs: Array, penalties: Array) -> Array:
-    return outputs[0] + penalties @ jnp.maximum(outputs[1:], 0.0)
-
-
-def _line_search(
-    here: Point, trial: Point, state: _State, slope_scale: Array
-) -> tuple[Array, _LineSearch, Array]:
-    """Whether to move to the trial, where to try next if not, and the change in merit."""
-    # The weak Wolfe conditions: the merit falls enough, and its slope has flattened.
-    line, d, penalties = state.line, state.step.d, state.penalties
-    merit = _merit(here.outputs, penalties)
-    predicted = _merit(here.outputs + here.jacobian @ d, penalties) - merit
-    predicted = jnp.where(jnp.any(here.outputs[1:] > 0), predicted, here.jacobian[0] @ d)
-    change = _merit(trial.outputs, penalties) - merit
-    slope = jnp.append(1.0, penalties * (trial.outputs[1:] > 0)) @ trial.jacobian @ d
-    noise = _ROUNDING * abs(merit)
-    flatter = slope >= _CURVATURE * predicted
-    # Where the change in merit is lost in rounding, the Lagrangian's slopes still show a descent.
-    gradient_change = jnp.append(1.0, state.step.multipliers) @ (trial.jacobian - here.jacobian) @ d
-    hidden = (change <= noise) & (gradient_change <= 1.8 * d @ state.hessian @ d)
-    decreases = trial.finite & ((change < jnp.minimum(_ARMIJO * line.length * predicted, 0.0)) | hidden)
-    enough = flatter | (line.trials == 0) | line.failed_beyond | (line.trials >= _MOST_TRIALS - 5)
-
-    # Narrow the bracket: by a parabola until some step is too short, and then by halves.
-    short, long = jnp.where(decreases, line.length, line.short), jnp.where(decreases, line.long, line.length)
-    parabola = -predicted * line.length / (2 * (change - predicted * line.length))
-    fraction = jnp.where((short == 0) & jnp.isfinite(parabola), jnp.clip(parabola, 0.1, 0.5), 0.5)
-    following = _LineSearch(
-        short + fraction * (long - short),
-        short,
-        long,
-        jnp.where(decreases, line.failed_beyond, ~trial.finite),
-        line.trials + 1,
-    )
-    # From exactly on a kink no trial may be lower. A tiny move across it teaches the Hessian where it lies.
-    across = trial.finite & (slope > 0) & (line.trials >= 6) & (short == 0) & (change <= 1e-9 * slope_scale)
-    return ((decreases & enough) | across) & jnp.any(trial.x != here.x), following, change
-
-
 def _first_hessian(x: Array, gradient: Array, settings: Settings) -> Array:
     """A diagonal Hessian under which each variable makes a like move, however much or little it matters."""
     size = jnp.where(settings.high > settings.low, large_move(x, settings), 1.0)
@@ -239,7 +191,7 @@ def _with_secants(hessian: Array, move: Array, gradient_change: Array) -> Array:
     return jnp.where(is_first, jnp.diag(jnp.maximum(diagonal, jnp.where(known, secants, typical))), hessian)
 
 
-def _bfgs_update(hessian: Array, move: Array, gradient_change: Array, line: _LineSearch) -> Array:
+def _bfgs_update(hessian: Array, move: Array, gradient_change: Array, line: LineSearch) -> Array:
     """BFGS, with Powell's damping to keep the Hessian positive definite."""
     expected, found = move @ hessian @ move, move @ gradient_change
     # BFGS is slow to unlearn too high a curvature, so a full step that finds less scales all of it down.

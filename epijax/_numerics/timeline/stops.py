@@ -7,6 +7,7 @@ in `sin(t) > 0.5`, is bisected. Each stop costs about one evaluation of the gaps
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -192,14 +193,7 @@ def _delay(is_kink: bytes, t: Array, inputs: _Breaks, push: Push) -> Array:
         found = () if inputs.gaps is None else inputs.gaps(t)[:2]
         return jnp.concatenate([*found, t - inputs.dates])
 
-    # Find the gaps that are due, as seen from just before `t`.
-    gaps, slopes = jax.jvp(lambda t: gaps_at(t, inputs), (t - margin,), (jnp.ones_like(t),))
-    wait = lax.stop_gradient(-gaps / slopes)
-    due = (wait > 0) & (wait <= 2 * margin)
-    # A clock with a large offset, as in `(t + 737_500) % 7`, places its breaks less exactly.
-    distance = jnp.where(jnp.isnan(wait), jnp.inf, abs(wait - margin))
-    nearest = (jnp.arange(len(wait)) == jnp.argmin(distance)) & (distance < _FARTHEST * margin)
-    due = jnp.where(jnp.any(due), due, nearest)
+    due, slopes = _due(lambda t: gaps_at(t, inputs), t, margin)
     jumps = due & ~np.append(np.frombuffer(is_kink, dtype=bool), np.zeros(inputs.dates.size, dtype=bool))
     # The motion of a kink shows only in second derivatives, so a jump on the same date comes first.
     causes = jnp.where(jnp.any(jumps), jumps, due)
@@ -211,6 +205,17 @@ def _delay(is_kink: bytes, t: Array, inputs: _Breaks, push: Push) -> Array:
     weights += undefined_derivatives(weights, ~move_alike(moves, due)) * causes
     changes = jnp.where(causes, push(lambda inputs: gaps_at(t - margin, inputs)), 0.0)
     return jnp.sum(weights * changes) / jnp.maximum(jnp.sum(causes), 1)
+
+
+def _due(gaps_at: Callable[[Array], Array], t: Array, margin: Array) -> tuple[Array, Array]:
+    """Which gaps reach zero at `t`, as seen from a `margin` before it; and the slopes of all of them."""
+    gaps, slopes = jax.jvp(gaps_at, (t - margin,), (jnp.ones_like(t),))
+    wait = lax.stop_gradient(-gaps / slopes)
+    due = (wait > 0) & (wait <= 2 * margin)
+    # A clock with a large offset, as in `(t + 737_500) % 7`, places its breaks less exactly.
+    distance = jnp.where(jnp.isnan(wait), jnp.inf, abs(wait - margin))
+    nearest = (jnp.arange(len(wait)) == jnp.argmin(distance)) & (distance < _FARTHEST * margin)
+    return jnp.where(jnp.any(due), due, nearest), slopes
 
 
 def _without_derivative(leaf: object) -> object:

@@ -110,50 +110,80 @@ def _moved(objective: Objective, x: Vector, step: Spreads) -> Vector:
 def _marginal(objective: Objective, best: Minimum) -> Marginal:
     """F and its derivatives, at the mode `best` for the present spreads."""
     x, local, own = best.x, best.local, objective.is_spread
-    means, jacobian = local.extra.means, local.extra.jacobian
-    is_inside = (objective.low < x) & (x < objective.high)
+    is_inside, is_logged = (
+        (objective.low < x) & (x < objective.high),
+        (objective.low >= 0)[own] & (x[own] > 0),
+    )
     covariance, log_determinant = _inverse(local.curvature, is_inside & ~own)
+    value = local.value + log_determinant / 2 - jnp.sum(jnp.log(x[own]), where=is_logged)
 
-    def slopes(step: Spreads) -> tuple[Spreads, Vector]:
-        """The gradient of the cost in log θ, and in u, after a `step` in log θ."""
+    cost = _cost_derivatives(objective, best)
+    response = covariance @ cost.cross
+    of_determinant = _slope_of_half_log_determinant(objective, best, covariance)
+    # The last term is for what the search for û left undone.
+    gradient = cost.in_spreads + of_determinant - is_logged - cost.in_others @ response
+    is_held = ((x <= objective.low)[own] & (gradient >= 0)) | ((x >= objective.high)[own] & (gradient <= 0))
+
+    explained = cost.cross.T @ response
+    curvature = _at_least_one(jnp.where(jnp.outer(~is_held, ~is_held), cost.direct - explained / 2, 0.0))
+    return Marginal(
+        jnp.where(jnp.isfinite(local.value), value, jnp.inf),
+        jnp.where(is_held, 0.0, gradient),
+        curvature,
+        _joint_hessian(objective, best, curvature + explained, cost.cross),
+    )
+
+
+class _CostDerivatives(NamedTuple):
+    """The gradients in log θ and in u, and how each of those moves with log θ: the second is B."""
+
+    in_spreads: Spreads
+    in_others: Vector
+    direct: Matrix
+    cross: Matrix
+
+
+def _cost_derivatives(objective: Objective, best: Minimum) -> _CostDerivatives:
+    x, own, means, jacobian = best.x, objective.is_spread, best.local.extra.means, best.local.extra.jacobian
+
+    def gradients(step: Spreads) -> tuple[Spreads, Vector]:
         moved = _moved(objective, x, step)
         in_x, in_means = jax.grad(objective.cost, argnums=(0, 1))(moved, means)
         in_others = in_x + jacobian.transposed_times(ravel_pytree(in_means)[0])
         return in_x[own] * _units(objective, moved), jnp.where(own, 0.0, in_others)
 
-    def half_log_determinant(step: Spreads) -> Array:
-        """½ log det H after a `step` in log θ, to first order and up to a constant."""
-        moved = _moved(objective, x, step)
+    # Forward differences. The exact second derivatives of gammaln would take a third of a fit's compilation.
+    size = jnp.finfo(x.dtype).eps ** (1 / 3)
+    increments = jnp.where(x + 2 * size * jnp.hypot(x, objective.knee) > objective.high, -size, size)[own]
+    in_spreads, in_others = jax.vmap(gradients)(jnp.vstack([jnp.zeros(own.sum()), jnp.diag(increments)]))
+    direct, cross = ((rows[1:] - rows[0]).T / increments for rows in (in_spreads, in_others))
+    return _CostDerivatives(in_spreads[0], in_others[0], direct, cross)
+
+
+def _slope_of_half_log_determinant(objective: Objective, best: Minimum, covariance: Matrix) -> Spreads:
+    """Of ½ log det H in log θ, which is that of ½ trace(H⁻¹ H) with the inverse held still."""
+    means, jacobian = best.local.extra.means, best.local.extra.jacobian
+
+    def half_trace(step: Spreads) -> Array:
+        moved = _moved(objective, best.x, step)
         weights = ravel_pytree(objective.at(moved).information(means))[0]
         return jnp.sum(covariance * (jacobian.gram(weights) + objective.prior_curvature(moved))) / 2
 
-    # ∂²cost/∂θ² and B, by forward differences. The exact second derivatives of gammaln would take a third of
-    # a fit's compilation.
-    zero, size = jnp.zeros(own.sum()), jnp.finfo(x.dtype).eps ** (1 / 3)
-    increments = jnp.where(x + 2 * size * jnp.hypot(x, objective.knee) > objective.high, -size, size)[own]
-    in_spreads, in_others = jax.vmap(slopes)(jnp.vstack([zero, jnp.diag(increments)]))
-    gradient, remaining = in_spreads[0], in_others[0]
-    direct, cross = (in_spreads[1:] - gradient).T / increments, (in_others[1:] - remaining).T / increments
+    return jax.grad(half_trace)(jnp.zeros(objective.is_spread.sum()))
 
-    # The gradient of F.
-    response, is_logged = covariance @ cross, (objective.low >= 0)[own] & (x[own] > 0)
-    # The last term is for what the search for û left undone.
-    gradient += jax.grad(half_log_determinant)(zero) - is_logged - remaining @ response
 
-    # The average information, over the spreads that no bound holds.
-    is_held = ((x <= objective.low)[own] & (gradient >= 0)) | ((x >= objective.high)[own] & (gradient <= 0))
-    explained, is_free = cross.T @ response, jnp.outer(~is_held, ~is_held)
-    sizes, axes = jnp.linalg.eigh(jnp.where(is_free, direct - explained / 2, 0.0))
-    # The density of a logarithm curves by at least about 1 at its mode, which average information misses.
-    curvature = (axes * jnp.maximum(sizes, 1.0)) @ axes.T
+def _at_least_one(information: Matrix) -> Matrix:
+    """The density of a logarithm curves by at least about 1 at its mode, which average information misses."""
+    sizes, axes = jnp.linalg.eigh(information)
+    return (axes * jnp.maximum(sizes, 1.0)) @ axes.T
 
-    # Back in the units of x: the Hessian of all parameters, and F itself.
-    to_x = np.eye(len(x))[own] / _units(objective, x)[:, None]
+
+def _joint_hessian(objective: Objective, best: Minimum, of_spreads: Matrix, cross: Matrix) -> Matrix:
+    """Of all parameters in the units of x, given the blocks that are in log θ."""
+    own = objective.is_spread
+    to_x = np.eye(len(own))[own] / _units(objective, best.x)[:, None]
     mixed = cross @ to_x
-    hessian = jnp.where(np.outer(~own, ~own), local.curvature, to_x.T @ (curvature + explained) @ to_x)
-    value = local.value + log_determinant / 2 - jnp.sum(jnp.log(x[own]), where=is_logged)
-    value = jnp.where(jnp.isfinite(local.value), value, jnp.inf)
-    return Marginal(value, jnp.where(is_held, 0.0, gradient), curvature, hessian + mixed + mixed.T)
+    return jnp.where(np.outer(~own, ~own), best.local.curvature, to_x.T @ of_spreads @ to_x) + mixed + mixed.T
 
 
 def _inverse(matrix: Matrix, live: Bool[Array, " free"]) -> tuple[Matrix, Array]:
