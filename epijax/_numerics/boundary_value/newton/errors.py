@@ -113,9 +113,19 @@ def estimate(
 
 
 def pieces_needed(
-    mesh: Mesh, errors: Estimate, tolerance: Array, rounds: Array, into: Array, wanted: Array
+    mesh: Mesh,
+    errors: Estimate,
+    tolerance: Array,
+    rounds: Array,
+    is_cramped: Array,
+    into: Array,
+    wanted: Array,
 ) -> tuple[Array, Array]:
-    """Into how many pieces to cut each interval, and how many that makes."""
+    """Into how many pieces to cut each interval, and how many that makes.
+
+    Errors can be overstated while Newton's method is still moving, so a mesh that `is_cramped` only halves.
+    """
+    most = jnp.where(is_cramped, 2, _MOST_PIECES)
 
     def add(k: Array, totals: Array) -> Array:
         truncation = row(errors.local, k)[0]
@@ -136,7 +146,7 @@ def pieces_needed(
         pieces = jnp.maximum(
             jnp.minimum(density * truncation**0.2, 3), jnp.where(excess > 0.7, (1.5 * excess) ** power, 0)
         )
-        pieces = jnp.where(pieces > 1, jnp.minimum(jnp.ceil(pieces), _MOST_PIECES), 1).astype(jnp.int32)
+        pieces = jnp.where(pieces > 1, jnp.minimum(jnp.ceil(pieces), most), 1).astype(jnp.int32)
         return with_row(carry[0], k, pieces), carry[1] + (k < mesh.intervals) * pieces
 
     return repeat(wanted * mesh.intervals, decide, (into, jnp.int32(0)))

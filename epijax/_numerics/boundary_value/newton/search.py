@@ -90,6 +90,7 @@ class _State(NamedTuple):
     last_size: Array
     steps: Array
     refinements: Array
+    is_cramped: Array
     is_solved: Array
     code: Array
 
@@ -142,6 +143,7 @@ def _start(problem: BoundaryValueProblem, plan: Plan, nodes: int) -> _State:
         last_size=infinity,
         steps=zero,
         refinements=zero,
+        is_cramped=jnp.asarray(False),
         is_solved=jnp.asarray(False),
         code=zero,
     )
@@ -206,7 +208,9 @@ def _refine_mesh(
     is_accurate = (errors.global_error <= tolerance) & (errors.local_error <= tolerance)
     is_solved, is_refining = is_estimating & is_accurate & is_settled, is_estimating & ~is_accurate
 
-    pieces, intervals = pieces_needed(mesh, errors, tolerance, state.refinements, spare.pieces, is_refining)
+    pieces, intervals = pieces_needed(
+        mesh, errors, tolerance, state.refinements, state.is_cramped, spare.pieces, is_refining
+    )
     fits = (intervals <= mesh.capacity) & (state.refinements < _MOST_REFINEMENTS)
     finer = refined(mesh, errors, pieces, spare.trial._replace(intervals=intervals), is_refining & fits)
 
@@ -219,9 +223,10 @@ def _refine_mesh(
         last_size=jnp.where(is_polishing & ~is_refining, step.size, jnp.inf),
         steps=steps,
         refinements=state.refinements + is_refining,
+        is_cramped=state.is_cramped | (is_refining & ~fits),
         is_solved=is_solved,
         code=first_failure(
-            ((~is_refining | fits) & (state.code == 0), Status.INACCURATE),
+            ((~is_refining | fits | ~state.is_cramped) & (state.code == 0), Status.INACCURATE),
             (is_solved | (jnp.isfinite(state.rollout_cost) & is_converging), Status.NOT_CONVERGED),
         ),
     )
