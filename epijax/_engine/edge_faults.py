@@ -1,4 +1,4 @@
-"""Why hard edges were not solved: a constraint that cannot be met, a fixed cost, or a missing bound."""
+"""Why hard edges were not solved: a constraint that cannot be met, a fixed cost, chatter, a missing bound."""
 
 import contextlib
 import math
@@ -22,6 +22,10 @@ from epijax._numerics.boundary_value.solution import Solution
 
 # In the policy's margins: a constraint that is broken by more was never seen by the solver.
 _UNSEEN = 100.0
+_ALTERNATING = (
+    "the planner's actions have no single best value, and gain from alternating faster than the mesh can "
+    "follow; raise tolerance, tie the groups, or make the cost of each action strictly convex"
+)
 
 
 def holds_at_the_end(model: Model, game: Game, solution: Solution) -> Array | bool:
@@ -52,6 +56,8 @@ def naming_edges() -> Iterator[None]:
         for name in np.array(list(system.actions))[np.asarray(game.scales.jumps)]:
             message = f"{system.label}: a rate or a cost jumps as {name} leaves a bound, as a fixed cost does"
             raise SolveError(f"{message}; only continuous ones can be followed", error.status) from None
+        if error.status == Status.NOT_CONVEX and game.minimise and any(game.linear):
+            raise SolveError(f"{system.label}: {_ALTERNATING}", error.status) from None
         low, high = system.bounds(game.first)
         for name, is_linear, width in zip(system.actions, game.linear, high - low, strict=True):
             if (

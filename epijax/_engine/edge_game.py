@@ -128,12 +128,12 @@ class EdgeGame(Game):
         return jnp.concatenate([of_states, of_values])
 
     def mesh_density(self, t: Time, u: States, controls: Controls) -> tuple[States, Array, Array]:
-        """Intervals are shorter than any stay while an epidemic is likely, and lengthen long after."""
+        """Intervals last about the shortest stay while an epidemic is likely, and lengthen long after."""
         at, actions = self.instant(t, u, u), self.actions(t, controls)
         now = at.facing(actions, actions)
         velocity = self._velocity(u, at, now)
         fastest = jnp.max(jnp.array([self.system.discount, *map(jnp.max, now.rates.values())]))
-        return velocity, self.discounted_cost(at, now), jnp.minimum(1.5 * fastest, 25 / (t - self.first))
+        return velocity, self.discounted_cost(at, now), jnp.minimum(0.8 * fastest, 13 / (t - self.first))
 
     def choose(self, at: Instant, span: Span | Freedom | None = None) -> Actions:
         early = -2 * margin(self.first, self.last) if span is None else 0.0

@@ -14,6 +14,7 @@ from epijax._numerics.boundary_value.interior import multistart
 from epijax._numerics.boundary_value.interior.derivatives import differentiable
 from epijax._numerics.boundary_value.interior.errors import PATH_ERROR
 from epijax._numerics.boundary_value.interior.problem import Goal, Node
+from epijax._numerics.boundary_value.interior.search import Start
 from epijax._numerics.boundary_value.problem import Mesh, Rows
 from epijax._numerics.boundary_value.solution import Solution
 from epijax._numerics.control_flow.rows import map_first, map_neighbours
@@ -21,8 +22,12 @@ from epijax._numerics.control_flow.trees import following
 from epijax._numerics.differentiation.implicit import order_of_derivative, undefined_beyond
 from epijax._numerics.differentiation.rounded_kinks import Rounding
 
-# Constant controls: little response, a middling one, and suppression.
-_STARTS = np.array([0.1, 0.5, 0.9])
+# The first μ: the usual one, and one that lets a control stay near its bound.
+_LOOSE, _TIGHT = 0.03, 0.005
+# Constant controls, each with its μ. A planner's aim at mitigation, suppression, hardly any response and a
+# middling one. On random problems, each is sometimes the only one that leads to the best regime.
+_PLANNERS_STARTS = (0.3, _LOOSE), (0.98, _TIGHT), (0.05, _LOOSE), (0.5, _LOOSE)
+_PEOPLES_STARTS = (0.1, _LOOSE), (0.5, _LOOSE), (0.9, _LOOSE)
 # The numbers that a derivative holds for the whole mesh: at most two gigabytes, and one unless asked for.
 _MOST_ENTRIES, _CHEAP_ENTRIES = 2.5e8, 1.25e8
 
@@ -38,11 +43,9 @@ def solve_edges(
     nodes = min(
         2 * max_intervals, int(_MOST_ENTRIES / entries), max(max_intervals, int(_CHEAP_ENTRIES / entries))
     )
-    # A little apart, or groups that are alike would stay on a saddle between treating either better.
-    starts = _STARTS[:, None] + 1e-3 * np.linspace(0, 1, count)
     is_continuous = ~jnp.any(game.scales.jumps)
     goal = Goal(tolerance, order_of_derivative(inputs))
-    found = multistart.solve(game, jnp.asarray(starts), goal, wanted & is_continuous, nodes)
+    found = multistart.solve(game, _starts(game), goal, wanted & is_continuous, nodes)
     solved, cost = differentiable(game, found)
     spoil, intervals = undefined_beyond(jnp.maximum(found.smoothness, 1), inputs), found.grid.intervals
     solved = solved._replace(states=solved.states + spoil, controls=solved.controls + spoil)
@@ -69,6 +72,19 @@ def solve_edges(
         Solution(mesh, slopes[:, 0], quartics, slopes[:, 1]),
         jnp.where(is_continuous, found.code, Status.NOT_SMOOTH),
     )
+
+
+def _starts(game: EdgeGame) -> Start:
+    tilt, levels = (
+        np.linspace(0, 1, game.counts.controls),
+        _PLANNERS_STARTS if game.minimise else _PEOPLES_STARTS,
+    )
+    # A little apart, or groups that are alike would stay on a saddle between treating either better.
+    starts = [(level + 1e-3 * tilt, barrier) for level, barrier in levels]
+    if game.minimise and len(tilt) > 1:
+        # And far apart, since the control that first takes on a task tends to keep it.
+        starts += [(0.1 + 0.8 * side, _LOOSE) for side in (tilt, 1 - tilt)]
+    return Start(*(jnp.asarray(np.array(column)) for column in zip(*starts, strict=True)))
 
 
 def _social_values(game: EdgeGame, nodes: Node, intervals: Array, cost_scale: Array) -> tuple[Rows, Rows]:

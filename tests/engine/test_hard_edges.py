@@ -142,6 +142,42 @@ def test_a_path_may_start_on_its_ceiling_but_not_above_it():
         BOX.replace(i0=0.051).planner(TS)
 
 
+def test_a_lockdown_from_the_first_day_beats_one_that_waits_for_the_beds_to_fill():
+    edges = {"surge": 45.577, "beds": 0.0127043, "ceiling": 0.0130509, "discount": 0.000571249}
+    model = Mixed(0.91667, 0.235263, 7.86057e-5, 2.15548, 0.139637, 0.715144, **edges)
+    path = model.planner(TS * 202.886 / 300)
+    # The figure is CasADi's, on 640 intervals. From a middling guess it finds the other, at 19.857.
+    assert path.cost == approx(19.767, abs=1e-4) and path["u"][0] == model.most
+
+
+def test_a_cost_far_below_that_of_any_lockdown_is_as_accurate_as_another():
+    # With hardly any transmission, each case costs harm / gamma and causes R0 more.
+    model = Mixed(beta=0.01, gamma=0.2, i0=1e-7)
+    assert model.planner(TS).cost == approx(1e-7 / 0.19, rel=1e-6, abs=0)
+    for free in (model.replace(i0=0.0), Mixed(harm=0.0, ceiling=0.31, discount=0.01)):
+        assert free.planner(TS).cost == approx(0.0, abs=1e-12)
+
+
+def test_a_ceiling_that_is_only_just_too_low_is_named_as_the_cause():
+    model = Mixed(0.746158, 0.168812, 0.00109221, 0.342318, 1.14894, 0.736217, ceiling=0.011542)
+    with pytest.raises(ej.SolveError, match="breaks 'beds'"):
+        model.planner(TS * 439.587 / 300)
+
+
+@pytest.mark.optimised
+def test_tied_lockdowns_with_a_linear_cost_find_the_best_regime_and_may_alternate():
+    edges = {"surge": 9.41812, "beds": 0.0584415, "ceiling": 0.0496424, "discount": 0.00318064}
+    groups = {"sizes": [0.736023, 0.233506, 0.0304707], "frailty": [0.87051, 1, 1.40302]}
+    wave = Ages(0.783106, 0.248659, 0.00170274, 2.61123, 0.0852473, 0.917768, **edges, **groups)
+    # CasADi lets a wave through under the ceiling for 8.466, on a coarse mesh. Suppression costs 10.35.
+    assert 8.44 < wave.planner([0, 256.043]).cost < 8.45
+
+    groups = {"sizes": [0.447885, 0.30116, 0.250955], "frailty": [0.515693, 1, 2.1534], "reach": 0.929385}
+    restless = Ages(1.05553, 0.240539, 0.00155433, 7.84434, 0.19911, 0.621119, 44.7616, 0.148459, **groups)
+    # Each finer mesh lets these alternate faster, for next to no gain. The figure is CasADi's.
+    assert restless.planner([0, 173.127]).cost == approx(19.0491, rel=1e-5)
+
+
 def test_people_mix_as_in_toxvaerds_game_with_foresight():
     ts = np.linspace(0, 400, 201)
     names = ("beta", "price")
@@ -158,6 +194,9 @@ def test_people_mix_as_in_toxvaerds_game_with_foresight():
 def test_three_ages_whose_lockdowns_make_a_saddle():
     path = ThreeAges().planner(np.linspace(0, 78, 79))
     assert path.cost == approx(0.19205, abs=5e-6) and path["L"][20, 2] == 1
+    with pytest.raises(ej.SolveError, match="alternating faster than the mesh can follow") as failure:
+        ThreeAges().planner(np.linspace(0, 78, 79), tolerance=1e-10)
+    assert failure.value.status == ej.Status.NOT_CONVEX
 
 
 class Eventful(Lockdown):

@@ -10,11 +10,11 @@ both are within the tolerance.
 |---|---|
 | `problem` | what a problem supplies, and the unknowns at a node |
 | `transcription` | the equations of one interval |
-| `newton_step` | their solution, linearised, by a Riccati sweep |
+| `newton_step`, `condensing` | their solution, linearised, by a Riccati sweep |
 | `barrier_method` | the iteration on one mesh |
 | `errors`, `layers`, `humps` | local errors: in the path, in its derivatives, and from a far control |
 | `global_error` | the change in the whole path when the mesh is halved |
-| `verdict`, `refinement` | what those errors mean, and the next mesh |
+| `verdict`, `next_round`, `refinement` | what those errors mean, what to do about them, and the next mesh |
 | `search`, `multistart` | rounds of all that, and from several starts |
 | `derivatives` | the implicit function theorem on the last round's equations |
 

@@ -43,8 +43,8 @@ _TO_BOUNDARY, _BARRIER_FALL = 0.99, 0.2
 _MOST_INFEASIBLE, _NEARLY_FEASIBLE = 3.0, 1e-4
 # The damping at which the iteration gives up, and the share of a known want of convexity that a step keeps.
 _MOST_DAMPING, _FORGETTING = 1e12, 0.6
-# A minimisation has stalled after this many steps in a row that promise no gain.
-_IDLE_STEPS = 4
+# A minimisation has stalled after this many steps in a row that promise no gain, or so many in all.
+_IDLE_STEPS, _CREEPING_STEPS = 4, 100
 
 
 class Workspace(NamedTuple):
@@ -118,7 +118,12 @@ def follow_central_path(
         idle_steps = jnp.where(
             factors.is_usable, (search.idle_steps + 1) * (is_idle & (amount < 1)), search.idle_steps
         )
-        has_stalled = (idle_steps >= _IDLE_STEPS) & ~is_undamped & (length > 0.5) & problem.minimise
+        is_creeping = (now.steps >= start.steps + _CREEPING_STEPS) & (
+            factors.infeasibility < _NEARLY_FEASIBLE
+        )
+        has_stalled = (
+            ((idle_steps >= _IDLE_STEPS) | is_creeping) & ~is_undamped & (length > 0.5) & problem.minimise
+        )
         has_converged = ((is_solved & is_undamped) | has_stalled) & (now.barrier <= final_barrier)
         barrier = jnp.where(is_centred, jnp.maximum(_BARRIER_FALL * now.barrier, final_barrier), now.barrier)
 

@@ -37,6 +37,13 @@ PATH_ERROR = 10.0
 _JUMP = 0.05
 
 
+class Leniency(NamedTuple):
+    """Errors may be `factor` times what the goal asks. `on_controls` is for controls that alternate."""
+
+    factor: Scalar
+    on_controls: Array
+
+
 class ByInterval(NamedTuple):
     """A row for each interval. `slopes` and `quartics` give the path between its nodes."""
 
@@ -97,14 +104,14 @@ def estimate(
     barrier: Scalar,
     cost_scale: Scalar,
     goal: Goal,
-    leniency: Scalar,
+    leniency: Leniency,
     earlier: Errors,
 ) -> Errors:
-    """Errors are allowed to be `leniency` times what the goal asks. The buffers of `earlier` are reused."""
-    tolerance, size = leniency * goal.tolerance, earlier.by_interval.quartics.shape[1]
+    """The buffers of `earlier` are reused."""
+    tolerance, size = leniency.factor * goal.tolerance, earlier.by_interval.quartics.shape[1]
     sizes, ranges, whole_pressure = _scales(problem, grid)
     # Where controls alternate, the path is one of many, and need only be near enough not to raise the cost.
-    path_error = jnp.where(earlier.totals.regret > tolerance, jnp.sqrt(tolerance), PATH_ERROR * tolerance)
+    path_error = jnp.where(leniency.on_controls, jnp.sqrt(tolerance), PATH_ERROR * tolerance)
 
     def inspect(k: Array, carry: tuple[ByInterval, Array, Array]) -> tuple[ByInterval, Array, Array]:
         before, node, after, beyond = (grid.node(problem, jnp.maximum(k + j, 0)) for j in (-1, 0, 1, 2))
@@ -138,7 +145,7 @@ def estimate(
         excesses = jnp.stack([of_step, between, of_controls, overshoot / (0.8 * tolerance), of_contact])
         powers = jnp.where(jnp.max(misses) > _JUMP, 2.0, 1.0) / jnp.array([5, 4, 3, 3, 1.5])
         pieces = jnp.max(jnp.where(excesses > 0.7, (1.5 * excesses) ** powers, 0.0))
-        of_layers = layer_excess(interval, misses, sways, stages.gaps, rough, goal.order) / leniency
+        of_layers = layer_excess(interval, misses, sways, stages.gaps, rough, goal.order) / leniency.factor
         of_cost = abs(simpson - boole)[size] + unused + regret / HUMP_ERROR
 
         counted = lambda entries: jnp.where(is_wide(problem, node.time, after.time), entries, 0.0)
@@ -202,7 +209,9 @@ def _of_constraints(
     violations = jnp.maximum(jnp.max(values[:3], axis=0), 0.0)
     overshoot = jnp.max(jnp.max(values[3:5], axis=0) - violations, initial=0.0)
     pressures = _pressures(interval.problem, interval.start, interval.end)
-    unused = pressures @ abs(values[0] + values[1] - 2 * values[2]) / 20
+    room = abs(values[0] + values[1] - 2 * values[2]) / 20
+    # Far from a constraint, its multiplier is only the barrier's.
+    unused = pressures @ jnp.where(room > -0.01 * jnp.max(values[:3], axis=0), room, 0.0)
     return jnp.max(violations, initial=0.0), overshoot, unused
 
 

@@ -2,7 +2,7 @@
 
 Going backward, the change in the next costates is P Δu + p. That closes an interval's equations, whose
 unknowns are its last states, its costates and its controls, and gives P and p at its start. In a minimisation
-the pivots of the controls are the reduced Hessian's, so their signs say whether the step goes downhill. A
+`condensing` does that, and the signs of the reduced Hessian's pivots say whether the step goes downhill. A
 second right-hand side gives the solution's derivative in log μ, which is the bias that the smoothing leaves.
 """
 
@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from epijax._numerics.boundary_value.interior.condensing import Elimination, condensed
 from epijax._numerics.boundary_value.interior.problem import ControlProblem, Grid, Node, Scalar, at_points
 from epijax._numerics.boundary_value.interior.transcription import (
     Damping,
@@ -26,7 +27,7 @@ from epijax._numerics.control_flow.loops import repeat
 from epijax._numerics.control_flow.trees import row, with_row
 from epijax._numerics.differentiation.implicit import with_jacobian
 from epijax._numerics.differentiation.rounded_kinks import next_slopes
-from epijax._numerics.linear_algebra.gauss_jordan import inverse_with_signs, product
+from epijax._numerics.linear_algebra.gauss_jordan import product, solve
 
 # A state that is exactly zero may have an astronomical gain; it must multiply to zero, not to NaN.
 _LARGEST_GAIN = 1e100
@@ -93,27 +94,18 @@ def factorise(
     """The backward sweep. It stops early if a minimisation is not convex."""
     last, constraints = grid.node(problem, grid.intervals), problem.counts.constraints
     n, size = len(last.states), 2 * len(last.states) + last.controls.size
+    eliminated = condensed if problem.minimise else _eliminated_in_a_game
 
     def eliminate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        k, _, gain, offsets, feedback, sums = carry
+        k, _, link, feedback, sums = carry
         interval = Interval(problem, grid.node(problem, k), grid.node(problem, k + 1), barrier, cost_scale)
-        values, in_unknowns, *others = linearised(interval, damping, gain, jnp.vstack([offsets, jnp.eye(2)]))
-        # Only the residuals and the costates' mismatch drive the step.
-        forcing = jnp.hstack([values[:size], values[size : size + n] - interval.start.costates])
-        forcing = jnp.pad(forcing, (0, len(values) - size - n))
-        given = jnp.hstack(others) + jnp.where(np.arange(n + 2) == n, forcing[:, None], 0.0)
-        inverse, negative = inverse_with_signs(in_unknowns[:size])
-        unknowns = -product(inverse, given[:size])
-        outputs = given[size:] + product(in_unknowns[size:], unknowns)
-        terms = values[size + n :]
-        changes = jnp.hstack([jnp.vstack([unknowns, outputs[n:]]), jnp.pad(terms, (size, 0))[:, None]])
-        merit = interval.merit(terms[0], values[:n], terms[1 : 1 + 3 * constraints].reshape(3, constraints))
+        changes, link, defects, terms, is_convex = eliminated(interval, damping, link)
+        merit = interval.merit(terms[0], defects, terms[1 : 1 + 3 * constraints].reshape(3, constraints))
         return (
             k - 1,
-            (negative == 0) | damping.held | (not problem.minimise),
-            as_gain(problem, outputs[:n, :n]),
-            outputs[:n, n:],
-            with_row(feedback, k, changes),
+            is_convex,
+            jnp.hstack([as_gain(problem, link[:, :n]), link[:, n:]]),
+            with_row(feedback, k, jnp.hstack([changes, jnp.pad(terms, (size, 0))[:, None]])),
             sums + jnp.stack([*merit, terms[0]]),
         )
 
@@ -122,13 +114,30 @@ def factorise(
 
     ending, slopes = with_jacobian(at_end, last.states)
     mismatch = ending[:n] - last.costates
-    offsets, sums = jnp.stack([mismatch, 0 * mismatch], axis=1), ending[n] * jnp.array([1.0, 0.0, 1.0])
-    first: tuple[Array, ...] = grid.intervals - 1, jnp.asarray(True), slopes[:n], offsets, into, sums
+    link, sums = (
+        jnp.column_stack([slopes[:n], mismatch, 0 * mismatch]),
+        ending[n] * jnp.array([1.0, 0.0, 1.0]),
+    )
+    first: tuple[Array, ...] = grid.intervals - 1, jnp.asarray(True), link, into, sums
     _, is_convex, *_, feedback, sums = lax.while_loop(
         lambda carry: (carry[0] >= 0) & carry[1], eliminate, first
     )
     at_last = jnp.hstack([slopes, jnp.append(mismatch, 0.0)[:, None]])
     return Factorisation(feedback, at_last, sums[0], sums[1], sums[2], is_convex)
+
+
+def _eliminated_in_a_game(interval: Interval, damping: Damping, later: Array) -> Elimination:
+    n = len(later)
+    size, offsets = 2 * n + interval.start.controls.size, jnp.vstack([later[:, n:], jnp.eye(2)])
+    values, in_unknowns, *others = linearised(interval, damping, later[:, :n], offsets)
+    # Only the residuals and the costates' mismatch drive the step.
+    forcing = jnp.hstack([values[:size], values[size : size + n] - interval.start.costates])
+    forcing = jnp.pad(forcing, (0, len(values) - size - n))
+    given = jnp.hstack(others) + jnp.where(np.arange(n + 2) == n, forcing[:, None], 0.0)
+    unknowns = -solve(in_unknowns[:size], given[:size])
+    outputs = given[size:] + product(in_unknowns[size:], unknowns)
+    changes = jnp.vstack([unknowns, outputs[n:]])
+    return Elimination(changes, outputs[:n], values[:n], values[size + n :], jnp.asarray(True))
 
 
 class Step(NamedTuple):
@@ -164,7 +173,8 @@ def substitute(
         node = grid.node(problem, k)
         interval = Interval(problem, node, grid.node(problem, k + 1), barrier, cost_scale)
         feedback = row(factors.feedback, k)
-        both = product(feedback[:, :n], states) + feedback[:, n : n + 2]
+        # Written out, since a call to a library would stop XLA from compiling the loop as one function.
+        both = jnp.sum(feedback[:, :n, None] * states, axis=1) + feedback[:, n : n + 2]
         later, costates, controls, cost, of_constraints, of_gaps = jnp.split(both, parts)
         *_, values, gaps = jnp.split(feedback[:, -1], parts)
         values, controls = values.reshape(3, constraints), controls[:, 0].reshape(2, m)

@@ -35,7 +35,10 @@ ByPoint = Float[Array, "3 inequalities"]
 Forces = Callable[["Interval", "Terms"], ByPoint]
 SIMPSON = np.array([1, 4, 1]) / 6
 # A damping that holds a control still.
-_HELD = 1e30
+HELD = 1e30
+# Above this μ constraints are softer still: a hundred times, at a search's start. A wave that breaks one is
+# then flattened where it stands, and not put off past the horizon, which other starts try.
+_FIRM_BARRIER, _SOFTENING = 1e-3, 4 / 3
 
 
 class Terms(NamedTuple):
@@ -103,7 +106,8 @@ class Interval(NamedTuple):
     @property
     def compliance(self) -> Float[Array, " inequalities"]:
         """κ, the excess for each unit of a multiplier."""
-        return self.is_constraint * (self.barrier * self.start.softness / self.start.share)
+        softness = self.start.softness * jnp.maximum(1.0, self.barrier / _FIRM_BARRIER) ** _SOFTENING
+        return self.is_constraint * (self.barrier * softness / self.start.share)
 
     def terms(self, *, with_costates: bool) -> Terms:
         start, end, problem, width = self.start, self.end, self.problem, self.width
@@ -185,11 +189,11 @@ class Interval(NamedTuple):
             return jnp.where(self.applies, now + jnp.where(damping.held, 0.0, moves), 0.0)
 
         if self.problem.minimise:
-            return interval._stationarity(forces, amount, is_held)
+            return interval._stationarity(forces, is_held)
         return interval._indifference(forces, amount, is_held)
 
-    def _stationarity(self, forces: Forces, damping: Scalar, is_held: Array) -> tuple[Array, States, Terms]:
-        """A minimisation's equations: the gradient of the interval's Lagrangian."""
+    def _stationarity(self, forces: Forces, is_held: Array) -> tuple[Array, States, Terms]:
+        """A minimisation's equations: the gradient of the interval's Lagrangian. `condensing` damps them."""
         start, end = self.start, self.end
 
         def priced(first: States, last: States, controls: Array) -> tuple[tuple[Scalar, ByPoint], Terms]:
@@ -201,9 +205,8 @@ class Interval(NamedTuple):
 
         _, pull_back, terms = jax.vjp(priced, start.states, end.states, start.controls, has_aux=True)
         costates, in_last, in_controls = pull_back((jnp.ones(()), self.masses * forces(self, terms)))
-        scale = lax.stop_gradient(self.problem.state_scale(end.states))
-        in_last += end.costates + damping * self.width * _change(end.states) / scale**2
-        in_controls += jnp.where(is_held, _HELD, damping * self.width / 2) * _change(start.controls)
+        in_last += end.costates
+        in_controls += jnp.where(is_held, HELD, 0.0) * _change(start.controls)
         return jnp.hstack([terms.defects, -in_last, in_controls.ravel()]), costates, terms
 
     def _indifference(self, forces: Forces, damping: Scalar, is_held: Array) -> tuple[Array, States, Terms]:
@@ -213,7 +216,7 @@ class Interval(NamedTuple):
         margins = terms.margins / self.cost_scale - of_lower + of_upper  # type: ignore[operator]
         # Simpson's mean, once the last margin vanishes.
         conditions = jnp.stack([(margins[0] + 4 * margins[1]) / 5, margins[2]])
-        conditions += jnp.where(is_held, _HELD, damping) * _change(self.start.controls)
+        conditions += jnp.where(is_held, HELD, damping) * _change(self.start.controls)
         of_states, of_costates = jnp.split(terms.defects, 2)
         return jnp.hstack([of_states, -of_costates, conditions.ravel()]), self.start.costates, terms
 
