@@ -26,11 +26,10 @@ CASES = {
     "two lockdowns": (models.TwoLockdowns(), 78, "0.19302", 140),
 }
 MESHES, ACCURACY = (25, 35, 50, 70, 100, 140, 200, 280, 400, 560, 800, 1120), 1e-6
-# As shares of an action's range. The planner promises the best of several regimes, so its peer tries as many.
+# As shares of an action's range. The planner promises the best of several regimes, so its peer tries several.
 GUESSES = (0.1, 0.5, 0.9)
-# Tied lockdowns with a linear cost often alternate, and then take seconds, so there are few of those.
-KINDS = [models.Mixed] * 8 + [models.ConvexMixed] * 7 + [models.ConvexAges] * 4 + [models.Ages]
-PROBLEMS = int(os.environ.get("PROBLEMS", 200))
+KINDS = (models.Mixed, models.ConvexMixed, models.Ages, models.ConvexAges)
+PROBLEMS, SEED = int(os.environ.get("PROBLEMS", 200)), int(os.environ.get("SEED", 0))
 
 
 def peer_of(model, horizon):
@@ -110,7 +109,7 @@ class Problem(NamedTuple):
 
 
 def random_problems(count, seed=0):
-    """One group or three with ties, and a linear cost or else news. Each may have a kink and a ceiling."""
+    """Half have ties, a linear cost, a kink, a ceiling, discounting and news, each independently."""
     rng = np.random.default_rng(seed)
     between = lambda low, high: 10 ** rng.uniform(*np.log10([low, high]))
     for k in range(count):
@@ -132,7 +131,7 @@ def random_problems(count, seed=0):
             frailty, reach = [between(0.1, 1), 1.0, between(1, 10)], rng.uniform(0, 1) * (rng.random() < 0.5)
             model = model.replace(sizes=rng.dirichlet([5, 4, 3]), frailty=frailty, reach=reach)
         revised = model.replace(beta=model.beta * rng.uniform(0.7, 1.4))
-        yield Problem(model, horizon, [(horizon * rng.uniform(0.05, 0.5), revised)] * is_convex)
+        yield Problem(model, horizon, [(horizon * rng.uniform(0.05, 0.5), revised)] * (rng.random() < 0.5))
 
 
 def plans(problem):
@@ -195,7 +194,7 @@ def is_hopeless(model, numbers):
 
 def robustness():
     outcomes, margins, times = collections.Counter(), [], []
-    for number, problem in enumerate(random_problems(PROBLEMS)):
+    for number, problem in enumerate(random_problems(PROBLEMS, SEED)):
         start = time.process_time()
         found, outcome = plans(problem), "solved"
         times.append(time.process_time() - start)
@@ -210,12 +209,17 @@ def robustness():
                     report(f"problem {number} is dearer by", f"{margins[-1]:.1e}")
         outcomes[outcome] += 1
         if outcome not in ("solved", "infeasible"):
-            report(f"problem {number} fails as", outcome)
+            report(f"problem {number} fails as", f"{outcome}, after {duration(times[-1])}")
     share = outcomes["solved"] / (PROBLEMS - outcomes["infeasible"])
     report(
         f"{PROBLEMS} random problems: solved, of the feasible", f"{share:.1%} {dict(outcomes)}", share >= 0.97
     )
-    report("median processor time of one", duration(statistics.median(times)))
+    # The first few of each kind also compile.
+    warm = sorted(times[PROBLEMS // 5 :])
+    report(
+        "processor time of one: median and most",
+        f"{duration(statistics.median(warm))} and {duration(warm[-1])}",
+    )
     figure = f"{max(margins):.1e} at most, {statistics.median(margins):.1e} in the median"
     report(f"{len(margins)} plans: excess over CasADi's best, replayed", figure, max(margins) <= ACCURACY)
 
