@@ -65,10 +65,8 @@ def linear_actions(system: System, *, planner: bool, saddles: bool = True) -> tu
         now = system.situation(t, people, rows, rows)
         return [now.costs, now._replace(transfers=()) if planner else now]
 
-    both, at = (
-        degrees(costs_and_all, *actions),
-        Instant(Quoted(system.model, system.quote), t, people, people),
-    )
+    both = degrees(costs_and_all, *actions)
+    at = Instant(Quoted(system.model, system.quote), t, people, people)
     if planner:
         may_bend = [saddles and in_all > in_costs == Degree.AFFINE for in_costs, in_all in both]
         return tuple(

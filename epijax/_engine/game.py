@@ -146,10 +146,11 @@ class Game(eqx.Module):
         at, actions = lax.stop_gradient((at, actions))
         low, high = self.conditions.bounds(at)
         curvature = self.conditions.curvature(actions, at)
-        # A cost such as x³ has no curvature at zero, where the path's own error may then give it either sign.
-        noise = 1e-6 * jnp.maximum(self.conditions.curvature(interior(low, high), at), 0.0)
-        concave = (curvature < -noise) & (self.chooser == "nash")
-        is_flat = ((curvature <= 0) & jnp.stack([actions > low, actions < high])) | concave
+        is_flat = (curvature <= 0) & jnp.stack([actions > low, actions < high])
+        if self.chooser == "nash":
+            # A cost such as x³ has no curvature at zero, where the path's own error may give it either sign.
+            noise = 1e-6 * jnp.maximum(self.conditions.curvature(interior(low, high), at), 0.0)
+            is_flat |= curvature < -noise
         return is_flat.astype(actions.dtype)
 
     def has_linear_cost(self, t: Time, z: Point) -> Array:

@@ -66,13 +66,14 @@ def with_retries(
 
 def _other_methods(system: System, chooser: Chooser, status: Status, *, has_room: bool) -> list[Method]:
     """What to try after the usual method has failed. It `has_room` unless the user limited the mesh."""
+    newton_may_help = status in _NUMERICAL and system.size <= _MOST_AS_LAST_RESORT
     if _edges_for_interior(system, chooser, "usual") is not None:
         # A path that meets none of the edges needs no more than Newton's method.
-        can_ignore_edges = _edges_for_interior(system, chooser, "newton") is None
-        is_worth_it = status in _NUMERICAL and system.size <= _MOST_AS_LAST_RESORT
-        return ["newton"] if can_ignore_edges and is_worth_it else []
+        return (
+            ["newton"] if newton_may_help and _edges_for_interior(system, chooser, "newton") is None else []
+        )
     worth_trying: dict[Method, bool] = {
-        "newton": status in _NUMERICAL and _suits_sweeps(system) and system.size <= _MOST_AS_LAST_RESORT,
+        "newton": newton_may_help and _suits_sweeps(system),
         "interior": _may_have_edges(system, chooser, status, has_room=has_room),
     }
     return [method for method, is_worth_it in worth_trying.items() if is_worth_it]

@@ -37,7 +37,7 @@ _IF_LINEAR = (
 )
 
 
-def raise_failure(status: Status, model: Model, chooser: Chooser, given: Given, history: History) -> None:
+def raise_fault(status: Status, model: Model, chooser: Chooser, given: Given, history: History) -> None:
     for part in (model, *(level for level in given.values() if isinstance(level, Model))):
         raise_if_invalid(part)
     system, times = System(model), history.periods.time(nodes(history.records.code))

@@ -23,7 +23,7 @@ from epijax._engine.continued import is_leg, with_ending
 from epijax._engine.deviation import Cut
 from epijax._engine.discrete import deviation
 from epijax._engine.discrete.anchors import linear_at_given_prices
-from epijax._engine.discrete.faults import raise_failure
+from epijax._engine.discrete.faults import raise_fault
 from epijax._engine.discrete.history import History, added
 from epijax._engine.discrete.periods import are_whole, room_for
 from epijax._engine.discrete.simulation import simulate
@@ -87,7 +87,7 @@ class Solving(NamedTuple):
         path = found.path(history.cost, appraisal)
         # Only this waits for the solve, which has been running all the while.
         if has_failed(found._code):
-            raise_failure(Status(int(found._code)), model, self.chooser, self.given, history)
+            raise_fault(Status(int(found._code)), model, self.chooser, self.given, history)
         return path, found.moments
 
 
